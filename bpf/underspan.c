@@ -14,6 +14,7 @@
 #include "hooks/go_tls.h"
 #include "hooks/helpers.h"
 #include "hooks/kprobes.h"
+#include "hooks/merged.h"
 #include "hooks/processes.h"
 #include "hooks/python.h"
 #include "hooks/syscalls.h"

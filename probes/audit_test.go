@@ -37,7 +37,7 @@ var (
 		ebpf.SkMsg:         {asm.FnMsgPullData, asm.FnMsgPushData, asm.FnMsgPopData},
 	}
 	// laterPrograms are optional, and say which kernel they need.
-	laterPrograms = []string{bpf.UsProgUsTcpOption}
+	laterPrograms = []string{bpf.UsProgUsTcpOption, bpf.UsProgUsMergedTls, bpf.UsProgUsMergedOther}
 )
 
 // No 5.8 kernel is tested, so the objects are checked against what that version has.
@@ -58,7 +58,10 @@ func TestBaseTierNeedsOnlyLinux58(t *testing.T) {
 			}
 		}
 		for name, program := range spec.Programs {
-			problems := audit(program)
+			problems, stack := audit(program)
+			if stack != "" {
+				t.Errorf("%s: %s", object, stack)
+			}
 			if later := slices.Contains(laterPrograms, name); later && len(problems) == 0 {
 				t.Errorf("%s: the audit does not notice that %s needs a later kernel", object, name)
 			} else if !later && len(problems) > 0 {
@@ -68,7 +71,8 @@ func TestBaseTierNeedsOnlyLinux58(t *testing.T) {
 	}
 }
 
-func audit(program *ebpf.ProgramSpec) (problems []string) {
+// audit also says how a program breaks the limits on its stack, which later kernels keep.
+func audit(program *ebpf.ProgramSpec) (problems []string, stack string) {
 	// BPF_F_SLEEPABLE is the first flag after 5.8.
 	if program.Type > lastProgramType || program.Flags >= 1<<4 {
 		problems = append(problems, program.Type.String())
@@ -94,14 +98,14 @@ func audit(program *ebpf.ProgramSpec) (problems []string) {
 			problems = append(problems, what+" in "+function)
 		}
 	}
-	if depth(calls, program.Name, func(string) int { return 1 }) > maxCallDepth {
-		problems = append(problems, "too deep a call stack")
+	if n, chain := depth(calls, program.Name, func(string) int { return 1 }); n > maxCallDepth {
+		stack = "too deep a call stack in " + chain
 	}
 	// Older kernels round each frame up to 32 bytes.
-	if size := depth(calls, program.Name, func(f string) int { return (max(frames[f], 1) + 31) &^ 31 }); size > maxStack {
-		problems = append(problems, fmt.Sprint(size, " bytes of stack"))
+	if size, chain := depth(calls, program.Name, func(f string) int { return (max(frames[f], 1) + 31) &^ 31 }); size > maxStack {
+		stack = fmt.Sprint(size, " bytes of stack in ", chain)
 	}
-	return problems
+	return problems, stack
 }
 
 // stackReach returns how far below the frame pointer an instruction reads, writes or points.
@@ -115,11 +119,14 @@ func stackReach(before, ins asm.Instruction) int {
 	return 0
 }
 
-func depth(calls map[string][]string, function string, cost func(string) int) (deepest int) {
+// depth returns the costliest chain of calls from a function.
+func depth(calls map[string][]string, function string, cost func(string) int) (deepest int, chain string) {
 	for _, callee := range slices.Compact(slices.Sorted(slices.Values(calls[function]))) {
-		deepest = max(deepest, depth(calls, callee, cost))
+		if n, rest := depth(calls, callee, cost); n > deepest {
+			deepest, chain = n, ", "+rest
+		}
 	}
-	return deepest + cost(function)
+	return deepest + cost(function), fmt.Sprintf("%s (%d)%s", function, cost(function), chain)
 }
 
 // A global function can take pointers from 5.12.

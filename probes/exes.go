@@ -140,7 +140,7 @@ func (t *Tracer) describe(e *exe) *bpf.UsRuntime {
 		to.CallContext, to.CallKey = goPath(s.CallContext), goPath(s.CallKey)
 		to.WriteKey, to.WriteId = goPath(s.WriteKey), goPath(s.WriteID)
 		to.WritePath, to.WritePathLen = goPath(s.WritePath), goPath(s.WritePathLen)
-		if f := s.Frame; f != nil && t.uprobes[bpf.UsProgUsGoField] != nil {
+		if f := s.Frame; f != nil && t.uprobes[bpf.UsProgUsGoField].program != nil {
 			r.Go.WritesFields = 1
 			to.FrameConn, to.FrameBytes, to.FrameLen, to.FrameSink = goPath(f.Conn), goPath(f.Bytes), goPath(f.Len), goPath(f.Sink)
 			to.FrameWriter, to.FrameBuffer, to.FrameRoom = goPath(f.Writer), goPath(f.Buffer), goPath(f.Room)

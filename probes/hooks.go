@@ -8,7 +8,6 @@ import (
 	"os"
 	"slices"
 
-	"github.com/cilium/ebpf"
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/link"
 	"golang.org/x/sys/unix"
@@ -25,21 +24,21 @@ const (
 // hook puts a program on a kernel function or tracepoint.
 type hook struct {
 	program, target string
-	attach          func(string, *ebpf.Program) (link.Link, error)
+	attach          func(string, loaded) (link.Link, error)
 	// optional is set if kernels that lack the target do not need it.
 	optional bool
 }
 
-func onTracepoint(name string, program *ebpf.Program) (link.Link, error) {
-	return link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: program})
+func onTracepoint(name string, l loaded) (link.Link, error) {
+	return link.AttachRawTracepoint(link.RawTracepointOptions{Name: name, Program: l.program})
 }
 
-func onEntry(symbol string, program *ebpf.Program) (link.Link, error) {
-	return link.Kprobe(symbol, program, nil)
+func onEntry(symbol string, l loaded) (link.Link, error) {
+	return link.Kprobe(symbol, l.program, &link.KprobeOptions{Cookie: l.cookie})
 }
 
-func onReturn(symbol string, program *ebpf.Program) (link.Link, error) {
-	return link.Kretprobe(symbol, program, nil)
+func onReturn(symbol string, l loaded) (link.Link, error) {
+	return link.Kretprobe(symbol, l.program, &link.KprobeOptions{Cookie: l.cookie})
 }
 
 var (
@@ -76,19 +75,13 @@ var (
 	fionreadHook = hook{bpf.UsProgUsSockIoctl, "sock_ioctl", onEntry, false}
 )
 
-func programsOf(hooks []hook) []string {
-	var names []string
-	for _, h := range hooks {
-		if !slices.Contains(names, h.program) {
-			names = append(names, h.program)
-		}
-	}
-	return names
-}
-
 // attachHooks attaches all of hooks, or none.
 func (t *Tracer) attachHooks(hooks []hook) error {
-	programs, err := t.loader.Load(programsOf(hooks)...)
+	var names []string
+	for _, h := range hooks {
+		names = append(names, h.program)
+	}
+	programs, err := t.loadPrograms(names...)
 	if err != nil {
 		return err
 	}
@@ -191,7 +184,7 @@ func (t *Tracer) calibrate() (found bpf.UsCalibration, err error) {
 	}
 	program := programs[bpf.UsProgUsCalibrate]
 	defer program.Close()
-	l, err := onTracepoint("sys_enter", program)
+	l, err := onTracepoint("sys_enter", loaded{program: program})
 	if err != nil {
 		return found, fmt.Errorf("attach to sys_enter: %w", err)
 	}

@@ -76,7 +76,7 @@ type Tracer struct {
 	hierarchy *cgroup.Hierarchy
 	carriers  carriers
 	// uprobes holds those programs that could be loaded.
-	uprobes map[string]*ebpf.Program
+	uprobes map[string]loaded
 	// uprobeLinks is set if they are attached by BPF links, and not by perf events.
 	uprobeLinks      bool
 	reader           reader

@@ -62,7 +62,7 @@ func (t *Tracer) loadPythonPrograms() error {
 	if err != nil {
 		return err
 	}
-	programs, err := t.loader.Load(
+	programs, err := t.loadPrograms(
 		bpf.UsProgUsPythonThread, bpf.UsProgUsPythonCopy, bpf.UsProgUsPythonFree, bpf.UsProgUsPythonWake,
 		bpf.UsProgUsPythonSubmit, bpf.UsProgUsUvloopWrite)
 	if err != nil {

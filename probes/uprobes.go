@@ -45,15 +45,15 @@ var (
 )
 
 func (t *Tracer) loadUprobes() {
-	t.uprobes = map[string]*ebpf.Program{}
+	t.uprobes = map[string]loaded{}
 	if t.uprobeLinks = haveUprobeLinks(); t.uprobeLinks {
 		t.loader.UseUprobeLinks()
 	}
 	refused := t.haveUprobes()
 	load := func(feature report.Feature, err error, names ...string) {
 		if err == nil {
-			var programs map[string]*ebpf.Program
-			programs, err = t.loader.Load(names...)
+			var programs map[string]loaded
+			programs, err = t.loadPrograms(names...)
 			maps.Copy(t.uprobes, programs)
 		}
 		if refusesUserWrites(err) {
@@ -174,17 +174,20 @@ func (t *Tracer) attachSites(pid uint32, p *process, f *os.File, sites []site) e
 	if err != nil {
 		return err
 	}
-	sites = slices.DeleteFunc(sites, func(s site) bool { return s.offset == 0 || t.uprobes[s.program] == nil })
+	sites = slices.DeleteFunc(sites, func(s site) bool { return s.offset == 0 || t.uprobes[s.program].program == nil })
 	for len(sites) > 0 {
 		name, offsets := sites[0].program, []uint64{sites[0].offset}
+		probe := t.uprobes[name]
 		var l link.Link
 		if t.uprobeLinks {
 			for len(offsets) < len(sites) && sites[len(offsets)].program == name {
 				offsets = append(offsets, sites[len(offsets)].offset)
 			}
-			l, err = file.UprobeMulti(nil, t.uprobes[name], &link.UprobeMultiOptions{Addresses: offsets, PID: pid})
+			l, err = file.UprobeMulti(nil, probe.program, &link.UprobeMultiOptions{
+				Addresses: offsets, Cookies: slices.Repeat([]uint64{probe.cookie}, len(offsets)), PID: pid,
+			})
 		} else {
-			l, err = file.Uprobe("", t.uprobes[name], &link.UprobeOptions{Address: offsets[0], PID: int(pid)})
+			l, err = file.Uprobe("", probe.program, &link.UprobeOptions{Address: offsets[0], Cookie: probe.cookie, PID: int(pid)})
 		}
 		if err != nil {
 			return fmt.Errorf("attach %s: %w", name, err)
@@ -197,7 +200,7 @@ func (t *Tracer) attachSites(pid uint32, p *process, f *os.File, sites []site) e
 // attachLibraries probes the TLS library in the executable f, and those that the process has mapped. With ahead
 // set, it also probes those that the process is about to map.
 func (t *Tracer) attachLibraries(pid uint32, p *process, f *os.File, ahead bool) error {
-	if t.uprobes[bpf.UsProgUsTlsReturn] == nil {
+	if t.uprobes[bpf.UsProgUsTlsReturn].program == nil {
 		return nil
 	}
 	var err error
@@ -282,7 +285,7 @@ func (t *Tracer) attachTLSProbes(pid uint32) {
 }
 
 func (t *Tracer) tlsNames(p *process) (names []string) {
-	if t.uprobes[bpf.UsProgUsTlsReturn] == nil || !p.probed {
+	if t.uprobes[bpf.UsProgUsTlsReturn].program == nil || !p.probed {
 		return nil
 	}
 	if p.exe.Go != nil && p.exe.Go.TLS != nil {

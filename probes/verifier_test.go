@@ -61,6 +61,10 @@ func TestVerifierCost(t *testing.T) {
 			t.Logf("%-18s is refused, as under lockdown", name)
 			continue
 		}
+		if !haveCookies() && (name == bpf.UsProgUsMergedTls || name == bpf.UsProgUsMergedOther) {
+			t.Logf("%-18s needs Linux 5.15", name)
+			continue
+		}
 		if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok {
 			t.Errorf("%s: %-4v", name, refusal)
 			continue

@@ -31,9 +31,10 @@ GLOBAL int count_pending(u64 sk)
 	return pending - lost;
 }
 
-INLINE struct traffic_event ending(u64 sk, const struct conn *conn, enum event_kind kind, u64 time)
+INLINE void describe_ending(struct traffic_event *event, u64 sk, const struct conn *conn,
+			    enum event_kind kind, u64 time)
 {
-	struct traffic_event event = {
+	*event = (struct traffic_event){
 		.kind = kind,
 		.status = conn->status,
 		.time = time,
@@ -41,36 +42,38 @@ INLINE struct traffic_event ending(u64 sk, const struct conn *conn, enum event_k
 		.generation = conn->generation,
 		.seq = conn->answered,
 	};
-
-	add_tcp_facts(&event, conn->transport);
-	return event;
+	add_tcp_facts(event, conn->transport);
 }
 
-// Ends the oldest pending request with the status that was seen.
-GLOBAL int answer_request(u64 sk, u64 time)
+// Ends the oldest pending request with the status that was seen. The event is room to work in.
+INLINE void answer(u64 sk, struct conn *conn, u64 time, struct response_event *event)
 {
-	struct conn *conn = find_conn(sk);
-
-	if (!conn || conn->asked == conn->answered)
-		return 0;
-
-	struct response_event event = {
-		.traffic = ending(sk, conn, EVENT_RESPONSE, time),
-		.request_size = conn->request_size,
-		.response_size = conn->response_size,
-		.first_byte = conn->first_byte,
-	};
-
-	add_thread_facts(&event, conn);
+	if (conn->asked == conn->answered)
+		return;
+	describe_ending(&event->traffic, sk, conn, EVENT_RESPONSE, time);
+	event->request_size = conn->request_size;
+	event->response_size = conn->response_size;
+	event->first_byte = conn->first_byte;
+	event->cpu_us = event->cpu_wait_us = 0;
+	add_thread_facts(event, conn);
 	if (!(*pending_request(conn, conn->answered) & PENDING_LOST) &&
-	    !report_traffic(&event, sizeof(event)))
+	    !report_traffic(event, sizeof(*event)))
 		count(LOST_RING_FULL);
 	conn->status = 0;
 	conn->request_size = conn->response_size = conn->first_byte = 0;
 	conn->until_close = false;
 	if (conn->service.in_flight && conn->asked == conn->answered + 1)
-		stop_serving(sk);
+		end_serving(sk, conn);
 	conn->answered++;
+}
+
+GLOBAL int answer_request(u64 sk, u64 time)
+{
+	struct conn *conn = find_conn(sk);
+	struct response_event event;
+
+	if (conn)
+		answer(sk, conn, time, &event);
 	return 0;
 }
 
@@ -83,12 +86,12 @@ GLOBAL int end_messages(u64 sk, u32 cause, u32 loss)
 		return 0;
 
 	struct message_event event = {
-		.traffic = ending(sk, conn, EVENT_MESSAGES_END, bpf_ktime_get_boot_ns()),
 		.after_gap = conn->messages.gap[0] | conn->messages.gap[1],
 		.unseen = loss == LOST_CLOSE_UNSEEN,
 		.switched_off = loss == LOST_SWITCHED_OFF,
 	};
 
+	describe_ending(&event.traffic, sk, conn, EVENT_MESSAGES_END, bpf_ktime_get_boot_ns());
 	event.traffic.cause = cause;
 	event.traffic.error = conn->error;
 	conn->messages.gap[0] = conn->messages.gap[1] = !report_traffic(&event, sizeof(event));
@@ -98,18 +101,16 @@ GLOBAL int end_messages(u64 sk, u32 cause, u32 loss)
 	return stop_serving(sk);
 }
 
-// Ends all pending requests. If their outcome is unknown, they are counted under loss.
-GLOBAL int abort_requests(u64 sk, u32 cause, u32 loss)
+GLOBAL int abort_http(u64 sk, u32 cause, u32 loss)
 {
 	struct conn *conn = find_conn(sk);
 
-	if (conn && conn->messages.protocol)
-		return end_messages(sk, cause, loss);
 	if (!conn || (conn->asked == conn->answered && !conn->head_open && !conn->is_http2))
 		return 0;
 
-	struct traffic_event event = ending(sk, conn, EVENT_ABORT, bpf_ktime_get_boot_ns());
+	struct traffic_event event;
 
+	describe_ending(&event, sk, conn, EVENT_ABORT, bpf_ktime_get_boot_ns());
 	// The agent would take a stream whose end it missed for one that ends now.
 	if (conn->endings_lost) {
 		cause = CAUSE_FRAMING_LOST;
@@ -129,6 +130,12 @@ GLOBAL int abort_requests(u64 sk, u32 cause, u32 loss)
 		conn->is_http2 = false;
 	}
 	return 0;
+}
+
+// Ends all pending requests. If their outcome is unknown, they are counted under loss.
+INLINE int abort_requests(u64 sk, const struct conn *conn, enum cause cause, enum loss loss)
+{
+	return conn->messages.protocol ? end_messages(sk, cause, loss) : abort_http(sk, cause, loss);
 }
 
 INLINE void set_mode(struct conn *conn, enum mode mode)
@@ -154,7 +161,7 @@ GLOBAL int lose_framing(u64 sk)
 	// Where requests are pipelined, a later response could be taken for the wrong request's. And HTTP/2
 	// that stops making sense is most likely wrapped in something else.
 	set_mode(conn, conn->is_http2 || conn->asked - conn->answered > 1 ? MODE_IGNORED : MODE_SEEKING);
-	return abort_requests(sk, CAUSE_FRAMING_LOST, LOST_FRAMING);
+	return abort_requests(sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
 }
 
 // Called when this end has closed, or can no longer answer. If that was not seen when it happened, a pending
@@ -169,7 +176,7 @@ GLOBAL int finish_conn(u64 sk, u32 cause, u32 seen)
 	if (conn->until_close && cause != CAUSE_SOCKET_ERROR &&
 	    (conn->role == ROLE_SERVER || cause == CAUSE_PEER_CLOSED || conn->tls))
 		answer_request(sk, conn->last_time);
-	abort_requests(sk, seen ? cause : CAUSE_FRAMING_LOST, LOST_CLOSE_UNSEEN);
+	abort_requests(sk, conn, seen ? cause : CAUSE_FRAMING_LOST, LOST_CLOSE_UNSEEN);
 	if (conn->go_conn)
 		go_forget_conn(sk);
 	conn->finished = true;

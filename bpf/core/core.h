@@ -6,7 +6,7 @@
 #include "protocols/http2.h"
 #include "protocols/messages.h"
 
-// One operation gets STEPS * STEPS steps, of a line each.
+// One operation gets STEPS * STEPS steps, each of which takes a line or more.
 #define STEPS 256
 
 GLOBAL int run_steps(u32 slot)
@@ -104,12 +104,14 @@ INLINE void parse(u32 slot, struct work *w, struct conn *conn, struct stream *s,
 	if (!is_request)
 		conn->last_time = w->now;
 
-	enum step next = STEP_ON;
+	enum step next = protocol || w->stream.is_http2 ? STEP_ON : http1_step(slot);
 
 #pragma nounroll
 	for (u32 i = 0; i < STEPS && next == STEP_ON; i++)
 		next = protocol ? run_messages(slot, protocol) : run_steps(slot);
-	if (next != STEP_STOP)
+	if (next == STEP_ABANDONED)
+		abort_requests(w->sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
+	else if (next != STEP_STOP)
 		give_up(w, conn);
 	keep_look_back(w, w->stream.look_back);
 	if (w->ahead && !w->stream.discarding)
@@ -140,7 +142,7 @@ GLOBAL int feed(u32 slot)
 	if (!w->left)
 		return 0;
 	if (direction == DIR_OUT && conn->role == ROLE_SERVER && conn->mode == MODE_FRAMED)
-		runtime_responds(slot);
+		runtime_responds(w, conn);
 	else if (direction == DIR_OUT)
 		ask_runtime(slot, false);
 	w->began_count = 0;

@@ -41,13 +41,14 @@ GLOBAL int name_field(u32 slot)
 	return FIELD_OTHER;
 }
 
-// A bit for the first letter of each name that matters, by its low five bits.
-INLINE u32 field_letters(void)
+// Whether a line that starts so can have one of those names, or one that a rule tests.
+INLINE bool may_be_named(const u8 *text)
 {
 	struct policy *policy = bpf_map_lookup_elem(&us_policy, &(u32){ 0 });
 
-	return 1 << ('b' & 31) | 1 << ('t' & 31) | 1 << ('u' & 31) |
-	       (settings.b3_rank ? 1 << ('x' & 31) : 0) | (policy ? policy->tested_letters : 0);
+	return STARTS_WITH_FOLDED(text, "trac") || STARTS_WITH_FOLDED(text, "bagg") ||
+	       STARTS_WITH_FOLDED(text, "b3:") || STARTS_WITH_FOLDED(text, "x-b3") ||
+	       STARTS_WITH_FOLDED(text, "uber") || (policy && policy->tested_letters >> (text[0] & 31) & 1);
 }
 
 // Returns the enum carried_kind of a field of a request that is being received, or CARRIED_KINDS.

@@ -50,6 +50,7 @@ GLOBAL int skip_blanks(u32 slot, u32 index)
 // Whether only blanks stand between index and the line's end.
 INLINE bool ends_at(u32 slot, const struct line *line, u32 index)
 {
-	index = skip_blanks(slot, index);
+	if (is_blank(*line_at(line, index)))
+		index = skip_blanks(slot, index);
 	return index < LINE_KEPT && is_line_end(*line_at(line, index));
 }

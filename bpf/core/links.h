@@ -30,6 +30,53 @@ struct link_key {
 // is elsewhere is never taken, so the oldest make room. An entry's parent is 1 if it may replace a header.
 MAP(us_links, LRU_HASH, struct link_key, struct context, 16384);
 
+// When a link was last offered for each client's port, in ticks of about a minute. A server whose client has
+// offered none of late is spared the lookup, which misses the CPU's cache.
+struct offers {
+	u16 tick[65536];
+};
+
+struct {
+	__uint(type, BPF_MAP_TYPE_ARRAY);
+	__type(key, u32);
+	__uint(value_size, sizeof(struct offers));
+	__uint(max_entries, 1);
+} us_offers SEC(".maps");
+
+// For how many ticks a link can wait for its request to be read.
+#define LINK_TICKS 60
+
+INLINE u16 *last_offer(const struct link_key *key)
+{
+	struct offers *offers = bpf_map_lookup_elem(&us_offers, &(u32){ 0 });
+
+	return offers ? &offers->tick[BOUND(key->port, 65535)] : NULL;
+}
+
+// Starts so late that a tick of 0 is long ago.
+INLINE u16 tick_of(u64 time)
+{
+	return (time >> 36) + 2 * LINK_TICKS;
+}
+
+INLINE bool put_link(const struct link_key *key, const struct context *link, u64 now)
+{
+	u16 *tick = last_offer(key);
+
+	if (tick && *tick != tick_of(now))
+		*tick = tick_of(now);
+	return !bpf_map_update_elem(&us_links, key, link, BPF_ANY);
+}
+
+INLINE struct context *offered_link(const struct link_key *key, u64 now)
+{
+	u16 *tick = last_offer(key);
+
+	// An offer can be a moment later than now.
+	return tick && (u16)(tick_of(now) + 1 - *tick) <= LINK_TICKS ? bpf_map_lookup_elem(&us_links, key)
+								     : NULL;
+}
+
 INLINE struct link_key tcp_link_key(const struct endpoints *ends, enum role role, enum link_kind kind,
 				    u32 position)
 {
@@ -84,7 +131,7 @@ GLOBAL int offer_link(u32 slot)
 	w->found = w->event.context;
 	w->found.parent = w->stream.headers_seen;
 	w->found.source = SOURCE_SAME_NODE;
-	if (bpf_map_update_elem(&us_links, &key, &w->found, BPF_ANY))
+	if (!put_link(&key, &w->found, w->now))
 		count(FAULT_MAP_FULL);
 	return 0;
 }
@@ -92,7 +139,7 @@ GLOBAL int offer_link(u32 slot)
 INLINE void take_offered_link(struct work *w, struct conn *conn)
 {
 	struct link_key key = link_key(w, conn);
-	struct context *link = bpf_map_lookup_elem(&us_links, &key);
+	struct context *link = offered_link(&key, w->now);
 
 	if (!link)
 		return;
@@ -142,13 +189,8 @@ INLINE bool is_trusted(const struct endpoints *ends)
 }
 
 // Leaves in work.found the client's span.
-GLOBAL int find_caller(u32 slot)
+INLINE void find_caller(struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn)
-		return 0;
 	w->found.source = SOURCE_NONE;
 	if (w->transport == TRANSPORT_UNIX && !w->stream_id)
 		take_unix_link(w, conn);
@@ -161,11 +203,10 @@ GLOBAL int find_caller(u32 slot)
 	if (w->distrusted) {
 		if (w->found.source != SOURCE_SAME_NODE)
 			w->found.source = SOURCE_NONE;
-		return 0;
+		return;
 	}
 	// A link wins only over a header that a proxy passed on and that could not be rewritten.
 	if (header->source && !(w->found.source && w->found.parent && continues(&w->found, header) &&
 				w->found.id != header->id))
 		w->found = *header;
-	return 0;
 }

@@ -28,37 +28,53 @@ INLINE void find_runner(struct work *w, struct conn *conn, struct process *proce
 		*runner = (struct runner){ w->goid, w->pid, RUNNER_GOROUTINE };
 }
 
-// Called by the code that has just read the head of a server request. Leaves the result in work.service.
-GLOBAL int start_serving(u32 slot)
+// Lets the runner of a server request lead to it.
+GLOBAL int enter_runner(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct conn *conn = w ? find_conn(w->sk) : NULL;
+	struct process *process = conn ? find_process(w->pid) : NULL;
+
+	if (!process)
+		return 0;
+	find_runner(w, conn, process);
+	if (w->service.runner.kind && !runner_enter(&w->service.runner, w->sk, w->stream_id))
+		w->service.runner.kind = RUNNER_NONE;
+	return 0;
+}
+
+// The same for the context that it came with.
+GLOBAL int enter_header(u32 slot)
 {
 	struct work *w = find_work(slot);
 
 	if (!w)
 		return 0;
 
+	struct runner header = { header_id(&w->stream.header), w->pid, RUNNER_HEADER };
+
+	if (runner_enter(&header, w->sk, w->stream_id))
+		w->service.header_id = header.id;
+	return 0;
+}
+
+// Called by the code that has just read the head of a server request. Leaves the result in work.service.
+INLINE void start_serving(u32 slot, struct work *w, const struct conn *conn)
+{
 	struct service *service = &w->service;
-	struct conn *conn = find_conn(w->sk);
 	struct process *process = find_process(w->pid);
 
-	service->in_flight = false;
-	if (!conn || !process)
-		return 0;
-	service->runner = (struct runner){ .pid = w->pid };
+	*service = (struct service){ .runner.pid = w->pid };
+	if (!process)
+		return;
 	if (w->stream_id || !go_is_adopter(conn))
-		find_runner(w, conn, process);
-	if (service->runner.kind && !runner_enter(&service->runner, w->sk, w->stream_id))
-		service->runner.kind = RUNNER_NONE;
-
-	service->header_id = w->stream.header.source ? header_id(&w->stream.header) : 0;
-	if (service->header_id &&
-	    !runner_enter(&(struct runner){ service->header_id, w->pid, RUNNER_HEADER }, w->sk, w->stream_id))
-		service->header_id = 0;
-
+		enter_runner(slot);
+	if (w->stream.header.source)
+		enter_header(slot);
 	service->life = process->life;
 	ATOMIC_ADD(process->served, 1);
 	ATOMIC_ADD(process->serving, 1);
 	service->in_flight = true;
-	return 0;
 }
 
 // Whether a thread whose one request is the given one may be at work for another. work.sk is 0 at a fork.

@@ -43,15 +43,35 @@ INLINE u32 append_tracestate(struct work *w, u64 len)
 	return state_len;
 }
 
-// Sends work.event with the part of the head, or of the header block, that the window holds.
-GLOBAL int report_head(u32 slot, u32 kind, u32 last)
+#define COPY_BATCH 64
+#define SHORT_HEAD 512
+
+// Copies len bytes from work.head_from on to work.event_data. A loop is quicker than the helper while it is
+// short.
+INLINE void copy_head(struct work *w, u64 len)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
+	const u8 *head = w->window + BOUND(w->head_from, WINDOW - 1);
 
-	if (!conn)
-		return 0;
+	if (len > SHORT_HEAD) {
+		bpf_probe_read_kernel(w->event_data, len, head);
+		return;
+	}
+	// In memory, so that the verifier does not tell the lengths apart afterwards.
+	const volatile u16 *wanted = &w->event.traffic.len;
 
+#pragma nounroll
+	for (u32 at = 0; at < SHORT_HEAD && at < *wanted; at += COPY_BATCH) {
+		u64 offset = BOUND(at, SHORT_HEAD - 1);
+
+#pragma unroll
+		for (u32 i = 0; i < COPY_BATCH; i += 8)
+			*(u64 *)(w->event_data + offset + i) = word_at(head + offset + i);
+	}
+}
+
+// Sends work.event with the part of the head, or of the header block, that the window holds.
+INLINE int send_head(struct work *w, struct conn *conn, u32 kind, u32 last)
+{
 	struct stream *s = &w->stream;
 	// A header block is needed whole, as it changes the HPACK table.
 	u64 len = BOUND(min(w->at - w->head_from, s->is_http2 ? WINDOW : MAX_HEAD - s->head_reported),
@@ -83,7 +103,7 @@ GLOBAL int report_head(u32 slot, u32 kind, u32 last)
 		else
 			conn->head_open = !last;
 	}
-	bpf_probe_read_kernel(w->event_data, len, w->window + BOUND(w->head_from, WINDOW - 1));
+	copy_head(w, len);
 	w->head_from = w->at;
 
 	if (kind == EVENT_REQUEST)
@@ -101,6 +121,14 @@ GLOBAL int report_head(u32 slot, u32 kind, u32 last)
 	if (s->head_lost)
 		conn->tables_known = false;
 	return 0;
+}
+
+GLOBAL int report_head(u32 slot, u32 kind, u32 last)
+{
+	struct work *w = find_work(slot);
+	struct conn *conn = w ? find_conn(w->sk) : NULL;
+
+	return conn ? send_head(w, conn, kind, last) : 0;
 }
 
 INLINE void report_unfinished_head(u32 slot, struct work *w)
@@ -136,13 +164,29 @@ GLOBAL int report_path(u32 slot)
 	return 0;
 }
 
+GLOBAL int seed_work(u32 slot)
+{
+	struct work *w = find_work(slot);
+
+	if (w)
+		seed(&w->dice);
+	return 0;
+}
+
+INLINE struct dice *dice_of(u32 slot, struct work *w)
+{
+	if (!w->dice.count)
+		seed_work(slot);
+	return &w->dice;
+}
+
 // Makes the context of work.event, beneath the caller in work.found.
-INLINE void start_server_span(struct work *w)
+INLINE void start_server_span(u32 slot, struct work *w)
 {
 	struct context *context = &w->event.context;
 	struct fields *fields = &w->stream.fields;
 
-	start_span(context, &w->found);
+	start_span(context, &w->found, dice_of(slot, w));
 	if (w->distrusted) {
 		context->flags |= w->found.source ? 0 : FLAG_RESTARTED;
 		if (fields->carried)
@@ -160,12 +204,12 @@ INLINE void start_server_span(struct work *w)
 }
 
 // The same for a call, beneath its parent.
-INLINE void start_client_span(struct work *w)
+INLINE void start_client_span(u32 slot, struct work *w)
 {
 	struct process *process = find_process(w->pid);
 	struct context *context = &w->event.context;
 
-	start_span(context, &w->found);
+	start_span(context, &w->found, dice_of(slot, w));
 	context->has_own = own_carried(&w->stream);
 	// Its span will not be exported, so no one is to point to it.
 	if (process && process->has_sdk)
@@ -189,8 +233,8 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 	else
 		w->event.endpoints.family = AF_UNIX;
 	if (conn->role == ROLE_SERVER) {
-		find_caller(slot);
-		start_server_span(w);
+		find_caller(w, conn);
+		start_server_span(slot, w);
 		return;
 	}
 
@@ -208,7 +252,7 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 		find_forwarded_parent(slot);
 	}
 	conn->own_carried |= own_carried(&w->stream);
-	start_client_span(w);
+	start_client_span(slot, w);
 	if (conn->option && (w->tls || (w->stream_id && !conn->enrolled)))
 		context->id =
 			(context->id & ~STREAM_BITS) | ((w->stream_id ^ context->trace[0]) & STREAM_BITS);
@@ -217,13 +261,8 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 
 // Called once an HTTP/1 request's head has passed, with its PENDING_ bits. Returns false if it could not be
 // followed.
-GLOBAL int begin_request(u32 slot, u32 traits)
+INLINE bool begin_request(u32 slot, struct work *w, struct conn *conn, u8 traits)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn)
-		return false;
 	w->stream.in_head = false;
 	w->stream_id = 0;
 	if (conn->asked - conn->answered >= MAX_PENDING) {
@@ -239,14 +278,14 @@ GLOBAL int begin_request(u32 slot, u32 traits)
 	if (!is_pipelined(w, conn)) {
 		conn->pid = w->pid;
 		if (conn->role == ROLE_SERVER) {
-			start_serving(slot);
+			start_serving(slot, w, conn);
 			conn->service = w->service;
 			start_thread_clock(conn);
 			conn->serving = true;
 		}
 	}
 
-	report_head(slot, EVENT_REQUEST, true);
+	send_head(w, conn, EVENT_REQUEST, true);
 	if (w->stream.head_lost) {
 		count(LOST_RING_FULL);
 		traits |= PENDING_LOST;
@@ -292,7 +331,7 @@ GLOBAL int begin_stream(u32 slot, u32 stream)
 	x->request_ended = w->stream.http2.block_ends_stream;
 	ATOMIC_ADD(conn->open_streams, 1);
 	if (conn->role == ROLE_SERVER) {
-		start_serving(slot);
+		start_serving(slot, w, conn);
 		x->service = w->service;
 		x->reader = w->goid;
 	}

@@ -154,13 +154,17 @@ INLINE void end_service(struct service *service, u64 sk, u32 stream)
 }
 
 // Called when an HTTP/1 connection has no request left in flight.
+INLINE void end_serving(u64 sk, struct conn *conn)
+{
+	conn->serving = false;
+	end_service(&conn->service, sk, 0);
+}
+
 GLOBAL int stop_serving(u64 sk)
 {
 	struct conn *conn = find_conn(sk);
 
-	if (!conn)
-		return 0;
-	conn->serving = false;
-	end_service(&conn->service, sk, 0);
+	if (conn)
+		end_serving(sk, conn);
 	return 0;
 }

@@ -246,6 +246,11 @@ GLOBAL int rule_if_met(u32 group, u32 index, u64 unmet, u32 known, u32 decided)
 	return index;
 }
 
+INLINE bool sampled_by_default(u8 flags)
+{
+	return flags & (FLAG_UNDECIDED | FLAG_SAMPLED);
+}
+
 // Returns whether a trace is sampled. It takes the end of its ID, its flags so far, and what struct fields
 // says of its request: the rules that are unmet, and in known the tests that are met, above the fields that
 // were seen.
@@ -253,10 +258,10 @@ GLOBAL int decide(u32 pid, u64 trace_end, u32 flags, u64 unmet, u32 known)
 {
 	bool decided = !(flags & FLAG_UNDECIDED);
 	u16 number;
-	struct group *group = POLICY(samples) ? group_of(pid, &number) : NULL;
+	struct group *group = group_of(pid, &number);
 
 	if (!group)
-		return !decided || (flags & FLAG_SAMPLED);
+		return sampled_by_default(flags);
 
 	bool stands = decided && group->parent_based;
 	u32 index = MAX_RULES;
@@ -281,8 +286,9 @@ GLOBAL int decide(u32 pid, u64 trace_end, u32 flags, u64 unmet, u32 known)
 // Settles the flags of a span that has no parent in its process. fields may be NULL.
 INLINE void sample(struct context *span, u32 pid, const struct fields *fields)
 {
-	bool sampled = decide(pid, span->trace[1], span->flags, fields ? fields->unmet : 0,
-			      fields ? fields->tests_met << 16 | fields->seen : 0);
+	bool sampled = !POLICY(samples) ? sampled_by_default(span->flags)
+					: decide(pid, span->trace[1], span->flags, fields ? fields->unmet : 0,
+						 fields ? fields->tests_met << 16 | fields->seen : 0);
 
 	span->flags = sampled ? (span->flags & ~FLAG_UNDECIDED) | FLAG_SAMPLED
 			      : span->flags & (FLAG_RANDOM | FLAG_RESTARTED);

@@ -1,6 +1,7 @@
 // The state of a connection, and the scratch space of a running hook.
 #pragma once
 
+#include "lib/dice.h"
 #include "lib/process.h"
 #include "lib/sock.h"
 #include "protocols/http1_state.h"
@@ -260,6 +261,7 @@ struct work {
 	u64 skip, left;
 
 	s32 users;
+	struct dice dice;
 	enum transport transport;
 	// Set while bytes are parsed before they are sent.
 	bool ahead;
@@ -299,6 +301,7 @@ struct work {
 	struct regs regs;
 	// For a runtime or a framer, within one call.
 	u64 scratch[64];
+	struct response_event response;
 	struct request_event event;
 	u8 event_data[2 * WINDOW + 128];
 	u8 look_back[LOOK_BACK];
@@ -367,4 +370,7 @@ enum step {
 	STEP_ON,
 	// Bytes have turned up that it cannot follow.
 	STEP_LOST,
+	// It has ignored the connection, and leaves the pending requests to be ended where the stack has
+	// room.
+	STEP_ABANDONED,
 };

@@ -1,6 +1,7 @@
 // W3C trace context: reading it, writing it and making it.
 #pragma once
 
+#include "lib/dice.h"
 #include "lib/shared.h"
 #include "lib/text.h"
 
@@ -47,13 +48,6 @@ INLINE void format_traceparent(u8 *text, const struct context *context)
 	put_traceparent_fields(text, context);
 }
 
-INLINE u64 random_id(void)
-{
-	u64 id = (u64)bpf_get_prandom_u32() << 32 | bpf_get_prandom_u32();
-
-	return id ?: 1;
-}
-
 INLINE bool same_trace(const struct context *a, const struct context *b)
 {
 	return a->trace[0] == b->trace[0] && a->trace[1] == b->trace[1];
@@ -66,7 +60,7 @@ INLINE bool continues(const struct context *span, const struct context *header)
 }
 
 // Makes a new span beneath parent or, if parent has no source, in a new trace that has yet to be sampled.
-INLINE void start_span(struct context *span, const struct context *parent)
+INLINE void start_span(struct context *span, const struct context *parent, struct dice *dice)
 {
 	if (parent->source) {
 		span->trace[0] = parent->trace[0];
@@ -75,8 +69,8 @@ INLINE void start_span(struct context *span, const struct context *parent)
 		span->flags = parent->flags;
 		span->carried = parent->carried;
 	} else {
-		span->trace[0] = random_id();
-		span->trace[1] = random_id();
+		span->trace[0] = random_id(dice);
+		span->trace[1] = random_id(dice);
 		span->parent = 0;
 		// Not FLAG_RANDOM: libraries that predate it, OpenTelemetry's for Go among them, drop such a
 		// header.
@@ -85,5 +79,5 @@ INLINE void start_span(struct context *span, const struct context *parent)
 	}
 	span->has_own = span->owns_carried = 0;
 	span->source = parent->source;
-	span->id = random_id();
+	span->id = random_id(dice);
 }

@@ -84,6 +84,13 @@ GLOBAL int refill_window(u32 slot, u32 limit)
 	return STEP_ON;
 }
 
+// Whether refill_window would have nothing to do.
+INLINE bool is_drained(const struct work *w)
+{
+	return w->at == w->end && !w->stream.in_head &&
+	       (!w->left || (w->ahead && !w->cursor.len && !w->cursor.vector_len));
+}
+
 // Passes over at most *remaining bytes without reading them, and counts them off.
 INLINE enum step skip_bytes(u32 slot, struct work *w, u64 *remaining)
 {

@@ -49,7 +49,7 @@ int us_control(struct __sk_buff *skb)
 	conn->enrolled = conn->wants_header = false;
 	conn->plan.kind = PLAN_NONE;
 	if (order->command != COMMAND_WITHDRAW) {
-		abort_requests(order->subject, CAUSE_FRAMING_LOST, LOST_SWITCHED_OFF);
+		abort_requests(order->subject, conn, CAUSE_FRAMING_LOST, LOST_SWITCHED_OFF);
 		drop_conn(order->subject);
 	}
 	return true;

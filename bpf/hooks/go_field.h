@@ -151,7 +151,7 @@ INLINE void write_field(u32 slot, struct work *w, u32 stack)
 	    !lacks_traceparent(slot))
 		return;
 	w->found = note->parent;
-	start_client_span(w);
+	start_client_span(slot, w);
 	w->found = w->event.context;
 	if (!append_field(slot, stack))
 		return;

@@ -106,7 +106,7 @@ INLINE void write_header(u32 slot, struct work *w, struct note *note, u64 writer
 	if (!head_can_take_header(slot, w))
 		return;
 	w->found = note->parent;
-	start_client_span(w);
+	start_client_span(slot, w);
 	w->found = w->event.context;
 	if (!format_context(slot, false, min(size - used, MAX_FORMATTED)))
 		return;

@@ -11,6 +11,9 @@
 // The iterator's type before 5.14, without the bit for its direction.
 #define OLD_ITER_IOVEC 4
 
+// Marks a program that is also a part of one in merged.h.
+#define MERGEABLE __attribute__((always_inline))
+
 INLINE bool iter_is_vector(u64 iter)
 {
 	if (!HAS_FIELD(iov_iter, iter_type))
@@ -138,7 +141,7 @@ int us_sendmsg(struct regs *regs)
 
 // On unix_stream_sendpage, which sendfile and splice use before 6.5.
 SEC("kprobe")
-int us_sendpage(struct regs *regs)
+MERGEABLE int us_sendpage(struct regs *regs)
 {
 	begin_send(ARG1(regs), 0, ARG4(regs));
 	return 0;
@@ -236,7 +239,7 @@ int us_release_sock(struct regs *regs)
 
 // On sock_def_readable, with which a send on a Unix socket wakes its peer after each buffer.
 SEC("kprobe")
-int us_unix_sent(struct regs *regs)
+MERGEABLE int us_unix_sent(struct regs *regs)
 {
 	struct operation *op = find_operation();
 
@@ -272,7 +275,7 @@ int us_unix_read(struct regs *regs)
 }
 
 SEC("kretprobe")
-int us_unix_read_ret(struct regs *regs)
+MERGEABLE int us_unix_read_ret(struct regs *regs)
 {
 	struct operation *op = find_operation();
 
@@ -318,7 +321,7 @@ int us_sock_ioctl(struct regs *regs)
 
 // On write_null.
 SEC("kprobe")
-int us_write_null(struct regs *regs)
+MERGEABLE int us_write_null(struct regs *regs)
 {
 	u32 pid = is_helper_channel(ARG1(regs)) ? selected_pid() : 0, slot;
 	struct work *w = pid ? claim_work(&slot) : NULL;

@@ -38,11 +38,9 @@ INLINE enum call call_of(s32 number)
 
 // Points work at the socket and the bytes of the syscall in work.regs. Returns false if the call does not
 // move a socket's stream.
-GLOBAL int describe_call(u32 slot)
+INLINE bool describe_call(struct work *w)
 {
-	struct work *w = find_work(slot);
-
-	if (!w || IS_32_BIT(&w->regs))
+	if (IS_32_BIT(&w->regs))
 		return false;
 
 	struct regs *regs = &w->regs;
@@ -136,6 +134,26 @@ INLINE void before_other_write(u32 slot, struct work *w)
 		on_helper_message(slot, w, ARG2(regs), ARG3(regs));
 }
 
+INLINE s32 syscall_number(u64 regs)
+{
+	return kernel_value(regs + offsetof(struct regs, syscall), sizeof(s32));
+}
+
+// Copies those of a syscall's registers that are used here.
+INLINE void copy_registers(struct regs *to, u64 from)
+{
+	if (!settings.direct_reads) {
+		bpf_probe_read_kernel(to, sizeof(*to), (void *)from);
+		return;
+	}
+	to->syscall = syscall_number(from);
+	CPU_MODE(to) = REGISTER(CPU_MODE, from);
+	SYSCALL_ARG1(to) = REGISTER(SYSCALL_ARG1, from);
+	ARG2(to) = REGISTER(ARG2, from);
+	ARG3(to) = REGISTER(ARG3, from);
+	SYSCALL_ARG4(to) = REGISTER(SYSCALL_ARG4, from);
+}
+
 INLINE struct work *claim_for_syscall(u32 *slot, u64 regs)
 {
 	u32 pid = selected_pid();
@@ -143,7 +161,7 @@ INLINE struct work *claim_for_syscall(u32 *slot, u64 regs)
 
 	if (w) {
 		w->pid = pid;
-		bpf_probe_read_kernel(&w->regs, sizeof(w->regs), (void *)regs);
+		copy_registers(&w->regs, regs);
 	}
 	return w;
 }
@@ -169,7 +187,7 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 		before_getsockopt(slot);
 	else if (number == SYS_IOCTL)
 		before_ioctl(slot);
-	else if (!describe_call(slot))
+	else if (!describe_call(w))
 		before_other_write(slot, w);
 	else if (w->direction == DIR_OUT)
 		core_sending(slot, w);
@@ -209,7 +227,7 @@ int us_sys_exit(struct bpf_raw_tracepoint_args *ctx)
 	if (moved <= 0)
 		return 0;
 
-	s32 number = kernel_value(ctx->args[0] + offsetof(struct regs, syscall), sizeof(number));
+	s32 number = syscall_number(ctx->args[0]);
 
 	if (number == SYS_MMAP && (REGISTER(ARG3, ctx->args[0]) & PROT_EXEC))
 		note_mapped_code(file_of((u32)REGISTER(SYSCALL_ARG5, ctx->args[0])));
@@ -221,7 +239,7 @@ int us_sys_exit(struct bpf_raw_tracepoint_args *ctx)
 
 	if (!w)
 		return 0;
-	if (describe_call(slot)) {
+	if (describe_call(w)) {
 		w->left = moved;
 		if (w->direction == DIR_OUT)
 			after_send(slot, w);

@@ -74,9 +74,11 @@ GLOBAL int on_connect_failed(u64 sk)
 		.protocol = PROTOCOL_TCP,
 		.role = ROLE_CLIENT,
 	};
+	struct dice dice;
 
 	conn->connecting = false;
-	start_span(&event.context, &conn->context);
+	seed(&dice);
+	start_span(&event.context, &conn->context, &dice);
 	if (event.context.flags & FLAG_UNDECIDED)
 		sample(&event.context, conn->pid, NULL);
 	tcp_endpoints(sk, &event.endpoints);

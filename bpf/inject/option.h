@@ -35,7 +35,7 @@ INLINE void add_link(const struct link_key *key, const struct context *link)
 
 	// A client on this node has made the entry already.
 	if (!known || known->id != link->id)
-		bpf_map_update_elem(&us_links, key, link, BPF_ANY);
+		put_link(key, link, bpf_ktime_get_boot_ns());
 }
 
 INLINE void receive_option(struct bpf_sock_ops *ops, u64 sk)

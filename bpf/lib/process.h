@@ -26,7 +26,8 @@ INLINE u32 task_pid(u64 task)
 
 INLINE u32 current_pid(void)
 {
-	return settings.pid_level ? task_pid(bpf_get_current_task()) : bpf_get_current_pid_tgid() >> 32;
+	return (settings.pid_level | settings.direct_reads) ? task_pid(bpf_get_current_task())
+							    : bpf_get_current_pid_tgid() >> 32;
 }
 
 INLINE u32 current_thread(void)

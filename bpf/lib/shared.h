@@ -34,6 +34,8 @@ struct load_settings {
 	// The formats that are written. Of those that a request has, the one of highest rank counts; 0 is not
 	// read.
 	u8 propagators, w3c_rank, b3_rank, jaeger_rank;
+	// Kernel memory is read without a helper, so one field costs less than any call.
+	bool direct_reads;
 	// Always false, which the verifier knows and the compiler does not.
 	bool never;
 };

@@ -6,6 +6,9 @@
 
 // How far one step looks for the end of a line.
 #define SCAN_WORDS 16
+// How many headers that matter one step takes, and how far it passes over others before each.
+#define STEP_HEADERS 4
+#define SKIP_WORDS 48
 
 INLINE void http1_reset(struct http1 *h)
 {
@@ -21,6 +24,13 @@ INLINE enum step stop_parsing(struct work *w)
 	return STEP_STOP;
 }
 
+INLINE enum step abandon(struct work *w, struct conn *conn)
+{
+	set_mode(conn, MODE_IGNORED);
+	w->stream.discarding = true;
+	return STEP_ABANDONED;
+}
+
 // There is room for one size only, so pipelined requests have none.
 INLINE void note_request_size(struct conn *conn, u64 size)
 {
@@ -28,13 +38,8 @@ INLINE void note_request_size(struct conn *conn, u64 size)
 		conn->request_size = size + 1;
 }
 
-GLOBAL int http1_end_message(u32 slot)
+INLINE enum step http1_end_message(struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn)
-		return STEP_STOP;
 	u64 size = w->stream.http1.body_size;
 
 	http1_reset(&w->stream.http1);
@@ -49,7 +54,7 @@ GLOBAL int http1_end_message(u32 slot)
 
 	u8 traits = *pending_request(conn, conn->answered);
 
-	answer_request(w->sk, w->now);
+	answer(w->sk, conn, w->now, &w->response);
 	if (conn->asked != conn->answered)
 		return STEP_ON;
 	conn->upgrading = false;
@@ -63,33 +68,32 @@ GLOBAL int http1_end_message(u32 slot)
 	return STEP_ON;
 }
 
-INLINE enum step begin_body(u32 slot, struct http1 *h)
+// Makes the message end with what has passed.
+INLINE enum step no_more_body(struct http1 *h)
+{
+	h->phase = HTTP1_BODY;
+	h->remaining = 0;
+	return STEP_ON;
+}
+
+INLINE enum step begin_body(struct http1 *h)
 {
 	h->body_size = h->seen & SEEN_CHUNKED ? 0 : h->remaining;
-	if (h->seen & SEEN_CHUNKED)
-		h->phase = HTTP1_CHUNK_SIZE;
-	else if (h->remaining)
-		h->phase = HTTP1_BODY;
-	else
-		return http1_end_message(slot);
+	h->phase = h->seen & SEEN_CHUNKED ? HTTP1_CHUNK_SIZE : HTTP1_BODY;
 	return STEP_ON;
 }
 
 // blank_line is the position of the empty line that ends the head.
-INLINE enum step end_request_head(u32 slot, struct work *w, u32 blank_line)
+INLINE enum step end_request_head(u32 slot, struct work *w, struct conn *conn, u32 blank_line)
 {
 	struct http1 *h = &w->stream.http1;
 
-	end_fields(slot);
-	if (!begin_request(slot, h->traits)) {
-		lose_framing(w->sk);
-		return stop_parsing(w);
+	if (w->stream.fields.seen || w->stream.fields.carried)
+		end_fields(slot);
+	if (!begin_request(slot, w, conn, h->traits)) {
+		count(FAULT_FRAMING);
+		return abandon(w, conn);
 	}
-
-	struct conn *conn = find_conn(w->sk);
-
-	if (!conn)
-		return STEP_STOP;
 
 	bool unframed = h->seen & SEEN_ENCODING ? !(h->seen & SEEN_CHUNKED) : h->seen & SEEN_BAD_LENGTH;
 
@@ -104,16 +108,11 @@ INLINE enum step end_request_head(u32 slot, struct work *w, u32 blank_line)
 	// The response may not wait for the body.
 	if (!(h->seen & (SEEN_ENCODING | SEEN_BAD_LENGTH)))
 		note_request_size(conn, h->remaining);
-	return unframed ? STEP_LOST : begin_body(slot, h);
+	return unframed ? STEP_LOST : begin_body(h);
 }
 
-INLINE enum step end_response_head(u32 slot, struct work *w)
+INLINE enum step end_response_head(u32 slot, struct work *w, struct conn *conn)
 {
-	struct conn *conn = find_conn(w->sk);
-
-	if (!conn)
-		return STEP_STOP;
-
 	if (w->stream.in_head)
 		report_head(slot, EVENT_RESPONSE_HEAD, true);
 	w->stream.in_head = false;
@@ -128,9 +127,7 @@ INLINE enum step end_response_head(u32 slot, struct work *w)
 		if (process)
 			process->tunnels = true;
 		answer_request(w->sk, w->now);
-		set_mode(conn, MODE_IGNORED);
-		abort_requests(w->sk, CAUSE_FRAMING_LOST, LOST_FRAMING);
-		return stop_parsing(w);
+		return abandon(w, conn);
 	}
 	if (h->status < 200) {
 		if (h->status == 100)
@@ -139,23 +136,16 @@ INLINE enum step end_response_head(u32 slot, struct work *w)
 		return STEP_ON;
 	}
 	if ((*traits & PENDING_NO_BODY) || h->status == 204 || h->status == 304)
-		return http1_end_message(slot);
+		return no_more_body(h);
 	if (h->seen & SEEN_ENCODING ? !(h->seen & SEEN_CHUNKED) : !(h->seen & SEEN_LENGTH)) {
 		conn->until_close = true;
 		return stop_parsing(w);
 	}
-	return (h->seen & (SEEN_BAD_LENGTH | SEEN_CHUNKED)) == SEEN_BAD_LENGTH ? STEP_LOST
-									       : begin_body(slot, h);
+	return (h->seen & (SEEN_BAD_LENGTH | SEEN_CHUNKED)) == SEEN_BAD_LENGTH ? STEP_LOST : begin_body(h);
 }
 
-GLOBAL int http1_end_start_line(u32 slot)
+INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn)
-		return STEP_STOP;
-
 	struct http1 *h = &w->stream.http1;
 
 	if (!w->is_request) {
@@ -180,7 +170,8 @@ GLOBAL int http1_end_start_line(u32 slot)
 		http2_begin_at_preface(w, conn, h->line.len);
 		return STEP_ON;
 	}
-	if (starts_with_method(slot) != VERDICT_YES || !ends_with_version(w))
+	if (!(has_common_method(h->line.text) || starts_with_method(slot) == VERDICT_YES) ||
+	    !ends_with_version(w))
 		return STEP_LOST;
 	if (w->seeking) {
 		if (conn->mode != MODE_SEEKING || !(conn->proven || has_common_method(h->line.text)))
@@ -200,7 +191,7 @@ GLOBAL int http1_end_start_line(u32 slot)
 }
 
 // An empty line is acted on at its first byte, the last place where a header can still be inserted.
-INLINE enum step empty_line(u32 slot, struct work *w)
+INLINE enum step empty_line(u32 slot, struct work *w, struct conn *conn)
 {
 	struct http1 *h = &w->stream.http1;
 	const u8 *text = window_at(w, w->at);
@@ -219,12 +210,13 @@ INLINE enum step empty_line(u32 slot, struct work *w)
 	case HTTP1_START_LINE:
 		return STEP_ON;
 	case HTTP1_HEADERS:
-		return w->is_request ? end_request_head(slot, w, position) : end_response_head(slot, w);
+		return w->is_request ? end_request_head(slot, w, conn, position)
+				     : end_response_head(slot, w, conn);
 	case HTTP1_CHUNK_END:
 		h->phase = HTTP1_CHUNK_SIZE;
 		return STEP_ON;
 	case HTTP1_TRAILERS:
-		return http1_end_message(slot);
+		return no_more_body(h);
 	default:
 		return STEP_LOST;
 	}
@@ -255,59 +247,80 @@ GLOBAL int http1_take_line(u32 slot)
 		ended = false;
 	}
 
-	if (!h->line.len && ended && h->phase == HTTP1_HEADERS && !header_may_matter(w, text)) {
-		h->line.text[0] = 0;
-	} else {
-		if (h->line.len)
-			extend_line(&h->line, text, len);
-		else
-			begin_line(&h->line, text, len);
-		if (h->phase == HTTP1_HEADERS && w->is_request && w->direction == DIR_IN) {
-			const u8 *last = w->window + BOUND(w->at + len - ended, 2 * WINDOW - 1) - 1;
+	if (h->line.len)
+		extend_line(&h->line, text, len);
+	else
+		begin_line(&h->line, text, len);
+	if (h->phase == HTTP1_HEADERS && w->is_request && w->direction == DIR_IN) {
+		const u8 *last = w->window + BOUND(w->at + len - ended, 2 * WINDOW - 1) - 1;
 
-			carry_field(slot, address_of(text), len, ended + (*last == '\r'));
-		}
+		carry_field(slot, address_of(text), len, ended + (*last == '\r'));
 	}
 	w->at += len;
 	return ended;
 }
 
-GLOBAL int http1_begin_request_head(u32 slot)
+// At the start of a header line, passes over the whole lines that cannot matter.
+GLOBAL int http1_skip_headers(u32 slot)
 {
 	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
-	// What follows a request to change protocols is not known to be HTTP until that is refused.
-	if (!conn || conn->upgrading)
-		return false;
-	begin_head(w);
-	// A plan is for the latest request. Bytes inserted into the one before would also move this one.
-	conn->plan.kind = PLAN_NONE;
-	return true;
+	if (!w)
+		return 0;
+
+	u32 at = w->at;
+
+#pragma nounroll
+	for (u32 i = 0; i < SKIP_WORDS && at < w->end; i++) {
+		const u8 *text = window_at(w, at);
+
+		if (at == w->at && (is_line_end(text[0]) || header_may_matter(w, text)))
+			break;
+
+		u32 index = index_in_word(word_at(text), '\n');
+
+		at += index;
+		if (index < 8 && at < w->end)
+			w->at = ++at;
+	}
+	return 0;
 }
 
-INLINE enum step line_step(u32 slot, struct work *w)
+INLINE bool at_empty_line(struct work *w)
+{
+	return w->at != w->end && !w->stream.line.len && is_line_end(*window_at(w, w->at));
+}
+
+// Takes a line that is neither a header nor empty.
+INLINE enum step take_other_line(u32 slot, struct work *w, struct conn *conn)
 {
 	struct http1 *h = &w->stream.http1;
 	bool request_line = h->phase == HTTP1_START_LINE && w->is_request;
 
 	if (h->phase == HTTP1_CHUNK_END)
 		return STEP_LOST;
-	if (request_line && !h->line.len && !http1_begin_request_head(slot))
-		return STEP_LOST;
+	if (request_line && !h->line.len) {
+		// What follows a request to change protocols is not known to be HTTP until that is refused.
+		if (conn->upgrading)
+			return STEP_LOST;
+		begin_head(w);
+		// A plan is for the latest request. Bytes inserted into the one before would also move this
+		// one.
+		conn->plan.kind = PLAN_NONE;
+	}
 	if (h->phase == HTTP1_START_LINE && !w->is_request && !h->line.len && POLICY(response_heads))
 		begin_response_head(w);
 	if (!http1_take_line(slot))
-		return request_line && starts_with_method(slot) == VERDICT_NO ? STEP_LOST : STEP_ON;
+		return w->is_request && h->phase == HTTP1_START_LINE && starts_with_method(slot) == VERDICT_NO
+			       ? STEP_LOST
+			       : STEP_ON;
 
 	enum step next = STEP_ON;
 
 	if (h->phase == HTTP1_START_LINE) {
-		next = http1_end_start_line(slot);
+		next = end_start_line(slot, w, conn);
 		if (w->stream.is_http2)
 			return next;
-	} else if (h->phase == HTTP1_HEADERS && h->line.text[0]) {
-		parse_header(slot);
 	} else if (h->phase == HTTP1_CHUNK_SIZE) {
 		if (!parse_chunk_size(slot))
 			return STEP_LOST;
@@ -318,34 +331,27 @@ INLINE enum step line_step(u32 slot, struct work *w)
 	return next;
 }
 
-INLINE enum step body_step(u32 slot, struct work *w)
+INLINE void take_headers(u32 slot, struct work *w)
 {
-	struct http1 *h = &w->stream.http1;
-	enum step next = skip_bytes(slot, w, &h->remaining);
+	struct line *line = &w->stream.line;
 
-	if (h->remaining)
-		return next;
-	if (h->phase == HTTP1_BODY)
-		return http1_end_message(slot);
-	h->phase = HTTP1_CHUNK_END;
-	return STEP_ON;
+#pragma nounroll
+	for (u32 i = 0; i < STEP_HEADERS; i++) {
+		if (!line->len)
+			http1_skip_headers(slot);
+		if (w->at == w->end || at_empty_line(w))
+			return;
+		if (http1_take_line(slot)) {
+			parse_header(slot);
+			clear_line(line);
+		}
+	}
 }
 
-// Takes one line, one stretch of a body or one new window.
-GLOBAL int http1_step(u32 slot)
+// Takes lines, up to the next empty one at most.
+INLINE enum step take_lines(u32 slot, struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-
-	if (!w)
-		return STEP_STOP;
-
 	struct http1 *h = &w->stream.http1;
-
-	if (!h->needs_lf && (h->phase == HTTP1_BODY || h->phase == HTTP1_CHUNK_DATA))
-		return body_step(slot, w);
-	if (w->at == w->end)
-		return refill_window(slot, h->phase > HTTP1_BODY ? SMALL_WINDOW : WINDOW);
-
 	u8 first = *window_at(w, w->at);
 
 	// No frame is long enough to start with anything else, and no request starts so.
@@ -356,5 +362,57 @@ GLOBAL int http1_step(u32 slot)
 		w->at++;
 		return first == '\n' ? STEP_ON : STEP_LOST;
 	}
-	return !h->line.len && is_line_end(first) ? empty_line(slot, w) : line_step(slot, w);
+	if (h->phase != HTTP1_HEADERS && !at_empty_line(w)) {
+		enum step next = take_other_line(slot, w, conn);
+
+		if (next != STEP_ON || w->stream.is_http2 || h->phase != HTTP1_HEADERS)
+			return next;
+	}
+	if (h->phase == HTTP1_HEADERS)
+		take_headers(slot, w);
+	return at_empty_line(w) ? empty_line(slot, w, conn) : STEP_ON;
+}
+
+// A message with no more body ends at the CR of its empty line.
+INLINE bool in_body(const struct http1 *h)
+{
+	return (h->phase == HTTP1_BODY || h->phase == HTTP1_CHUNK_DATA) && !(h->needs_lf && h->remaining);
+}
+
+INLINE enum step take_body(u32 slot, struct work *w, struct conn *conn)
+{
+	struct http1 *h = &w->stream.http1;
+	enum step next = h->remaining ? skip_bytes(slot, w, &h->remaining) : STEP_ON;
+
+	if (h->remaining)
+		return next;
+	if (h->phase == HTTP1_BODY)
+		return http1_end_message(w, conn);
+	h->phase = HTTP1_CHUNK_END;
+	return STEP_ON;
+}
+
+// Goes as far through one message as it can without a loop, which for most is all the way.
+GLOBAL int http1_step(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct conn *conn = w ? find_conn(w->sk) : NULL;
+
+	if (!conn)
+		return STEP_STOP;
+
+	struct http1 *h = &w->stream.http1;
+	enum step next = STEP_ON;
+
+	if (!in_body(h)) {
+		if (w->at == w->end)
+			next = refill_window(slot, h->phase > HTTP1_BODY ? SMALL_WINDOW : WINDOW);
+		if (next == STEP_ON && w->at != w->end)
+			next = take_lines(slot, w, conn);
+		if (next != STEP_ON || w->stream.is_http2)
+			return next;
+	}
+	if (in_body(h))
+		next = take_body(slot, w, conn);
+	return next == STEP_ON && is_drained(w) ? STEP_STOP : next;
 }

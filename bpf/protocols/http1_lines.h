@@ -87,17 +87,13 @@ INLINE u16 parse_status_line(const struct http1 *h)
 	return hundreds * 100 + tens * 10 + ones;
 }
 
-GLOBAL int parse_content_length(u32 slot)
+INLINE void parse_content_length(u32 slot, struct http1 *h)
 {
-	struct work *w = find_work(slot);
-
-	if (!w)
-		return 0;
-
-	struct http1 *h = &w->stream.http1;
-	u32 start = skip_blanks(slot, sizeof("content-length:") - 1), digits;
+	u32 start = sizeof("content-length: ") - 1, digits;
 	u64 length = 0;
 
+	if (h->line.text[start - 1] != ' ' || is_blank(h->line.text[start]))
+		start = skip_blanks(slot, start - 1);
 #pragma nounroll
 	for (digits = 0; digits < MAX_DECIMAL_DIGITS; digits++) {
 		u8 digit = *line_at(&h->line, start + digits) - '0';
@@ -111,7 +107,6 @@ GLOBAL int parse_content_length(u32 slot)
 		h->seen |= SEEN_BAD_LENGTH;
 	h->seen |= SEEN_LENGTH;
 	h->remaining = length;
-	return 0;
 }
 
 // Only the last coding decides how the body is framed.
@@ -133,15 +128,14 @@ GLOBAL int parse_transfer_encoding(u32 slot)
 	return 0;
 }
 
-// Whether a header that starts so can matter. The others are not even copied.
+// Whether parse_header can have a use for a line that starts so.
 INLINE bool header_may_matter(const struct work *w, const u8 *text)
 {
-	const u32 letters = 1 << ('a' & 31) | 1 << ('c' & 31) | 1 << ('e' & 31) | 1 << ('s' & 31) |
-			    1 << ('t' & 31) | 1 << ('u' & 31);
-
-	if (!w->is_request)
-		return STARTS_WITH_FOLDED(text, "content-l") || STARTS_WITH_FOLDED(text, "transfer");
-	return (letters | field_letters()) >> (text[0] & 31) & 1;
+	if (STARTS_WITH_FOLDED(text, "content-l") || STARTS_WITH_FOLDED(text, "tran"))
+		return true;
+	return w->is_request &&
+	       (STARTS_WITH_FOLDED(text, "upgr") || STARTS_WITH_FOLDED(text, "expe") ||
+		STARTS_WITH_FOLDED(text, "sign") || STARTS_WITH_FOLDED(text, "auth") || may_be_named(text));
 }
 
 GLOBAL int parse_header(u32 slot)
@@ -154,8 +148,10 @@ GLOBAL int parse_header(u32 slot)
 	struct http1 *h = &w->stream.http1;
 	const u8 *line = h->line.text;
 
-	if (STARTS_WITH_FOLDED(line, "content-length:"))
-		return parse_content_length(slot);
+	if (STARTS_WITH_FOLDED(line, "content-length:")) {
+		parse_content_length(slot, h);
+		return 0;
+	}
 	if (STARTS_WITH_FOLDED(line, "transfer-encoding:"))
 		return parse_transfer_encoding(slot);
 	if (!w->is_request)

@@ -123,7 +123,7 @@ INLINE void place_call(u32 slot, struct work *w, struct conn *conn, bool asks)
 	    w->stream.messages.unanswered_at != (u32)w->now) {
 		// The request before may have been answered just as one without an answer was placed.
 		stop_serving(w->sk);
-		start_serving(slot);
+		start_serving(slot, w, conn);
 		conn->service = w->service;
 		conn->serving = true;
 	}

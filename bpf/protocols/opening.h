@@ -112,7 +112,7 @@ INLINE u32 opening_trait(struct work *w, struct conn *conn, enum role role)
 INLINE void begin_messages(struct work *w, struct conn *conn, u8 protocol, enum role role)
 {
 	// HTTP's framer may have reported the first bytes as a head.
-	abort_requests(w->sk, CAUSE_FRAMING_LOST, LOST_FRAMING);
+	abort_requests(w->sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
 	__builtin_memset(conn->messages.state, 0, sizeof(conn->messages.state));
 	__builtin_memset(__builtin_assume_aligned(conn->pending, 4), 0, sizeof(conn->pending));
 	conn->messages.clients_only = !(traits_of(protocol) & SERVERS);

@@ -10,13 +10,13 @@
 INLINE u32 read_route(struct work *w, u64 request, u32 pattern_offset, u32 text_offset)
 {
 	u64 pattern = request && pattern_offset ? user_word(request + pattern_offset) : 0;
-	struct iovec text;
+	struct iovec *text = (void *)w->scratch;
 
-	if (!pattern || bpf_probe_read_user(&text, sizeof(text), (void *)pattern + text_offset) ||
-	    text.len > MAX_ROUTE ||
-	    bpf_probe_read_user(w->event_data, BOUND(text.len, 2 * MAX_ROUTE - 1), (void *)text.base))
+	if (!pattern || bpf_probe_read_user(text, sizeof(*text), (void *)pattern + text_offset) ||
+	    text->len > MAX_ROUTE ||
+	    bpf_probe_read_user(w->event_data, BOUND(text->len, 2 * MAX_ROUTE - 1), (void *)text->base))
 		return 0;
-	return text.len;
+	return text->len;
 }
 
 // If the ring has no room, the span gets the route that any other server's would.

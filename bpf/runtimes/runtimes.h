@@ -60,27 +60,24 @@ GLOBAL int tell_runtime(u32 slot)
 }
 
 // Called before a server's bytes are parsed.
-GLOBAL int runtime_responds(u32 slot)
+INLINE void runtime_responds(struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
 	// Only the start of an HTTP/1 response matters.
-	if (!conn || conn->is_http2 || conn->status || conn->asked == conn->answered)
-		return 0;
+	if (conn->is_http2 || conn->status || conn->asked == conn->answered)
+		return;
 
 	struct runner *reader = &conn->service.runner;
 
-	if (reader->kind == RUNNER_THREAD) {
-		struct workload *load =
-			reader->id == current_thread() ? NULL : bpf_map_lookup_elem(&us_runners, reader);
-
-		if (load)
-			load->hands_off = true;
-		return 0;
+	if (reader->kind != RUNNER_THREAD) {
+		go_report_route(w, conn);
+		return;
 	}
-	go_report_route(w, conn);
-	return 0;
+
+	struct workload *load =
+		reader->id == current_thread() ? NULL : bpf_map_lookup_elem(&us_runners, reader);
+
+	if (load)
+		load->hands_off = true;
 }
 
 // Called as a thread ends. With last set, its process ends or runs another program.

@@ -15,7 +15,7 @@ import (
 )
 
 // uprobePrograms are those of the agent that a trap leads to.
-var uprobePrograms = regexp.MustCompile(`^us_(go|grpc|http2|xnet|tls|python|uvloop)_`)
+var uprobePrograms = regexp.MustCompile(`^us_(go|grpc|http2|xnet|tls|python|uvloop)_|^us_merged_tls$`)
 
 // cpuTime is the user and system time of all that has run in a cgroup.
 func cpuTime(cgroup string) (time.Duration, error) {

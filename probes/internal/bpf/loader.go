@@ -88,6 +88,7 @@ func (l *Loader) Load(names ...string) (map[string]*ebpf.Program, error) {
 
 // load verifies a few programs at a time, as that is most of what it takes to start.
 func (l *Loader) load(names []string, c cast) (map[string]*ebpf.Program, error) {
+	l.settings.DirectReads = c != cast{}
 	if err := l.spec.Variables[UsVarSettings].Set(&l.settings); err != nil {
 		return nil, err
 	}

@@ -424,8 +424,9 @@ type UsLoadSettings struct {
 	W3cRank        uint8
 	B3Rank         uint8
 	JaegerRank     uint8
+	DirectReads    bool
 	Never          bool
-	_              [7]byte
+	_              [6]byte
 }
 
 type UsLoss uint32
@@ -445,6 +446,20 @@ const (
 	UsLossFAULT_PROCESS_EVENT UsLoss = 11
 	UsLossFAULT_CARRIED_CUT   UsLoss = 12
 	UsLossLOSS_KINDS          UsLoss = 13
+)
+
+type UsMergedHook uint32
+
+const (
+	UsMergedHookHOOK_GO_TLS_READ   UsMergedHook = 1
+	UsMergedHookHOOK_GO_TLS_WRITE  UsMergedHook = 2
+	UsMergedHookHOOK_TLS_WRITE     UsMergedHook = 3
+	UsMergedHookHOOK_TLS_WRITE_EX  UsMergedHook = 4
+	UsMergedHookHOOK_TLS_RETURN    UsMergedHook = 5
+	UsMergedHookHOOK_SENDPAGE      UsMergedHook = 6
+	UsMergedHookHOOK_UNIX_SENT     UsMergedHook = 7
+	UsMergedHookHOOK_UNIX_READ_RET UsMergedHook = 8
+	UsMergedHookHOOK_WRITE_NULL    UsMergedHook = 9
 )
 
 type UsMessageEvent struct {
@@ -933,6 +948,7 @@ const (
 	UsMapUsNamedParents      = "us_named_parents"
 	UsMapUsNoPrograms        = "us_no_programs"
 	UsMapUsNotes             = "us_notes"
+	UsMapUsOffers            = "us_offers"
 	UsMapUsOrder             = "us_order"
 	UsMapUsPolicy            = "us_policy"
 	UsMapUsPorts             = "us_ports"
@@ -976,6 +992,8 @@ const (
 	UsProgUsHttp2Serve       = "us_http2_serve"
 	UsProgUsHttp2Write       = "us_http2_write"
 	UsProgUsInject           = "us_inject"
+	UsProgUsMergedOther      = "us_merged_other"
+	UsProgUsMergedTls        = "us_merged_tls"
 	UsProgUsMmap             = "us_mmap"
 	UsProgUsPythonCopy       = "us_python_copy"
 	UsProgUsPythonFree       = "us_python_free"
@@ -1006,6 +1024,7 @@ const (
 	UsProgUsXnetCall         = "us_xnet_call"
 	UsProgUsXnetServe        = "us_xnet_serve"
 	UsProgUsXnetWrite        = "us_xnet_write"
+	UsVarMergedTypes         = "merged_types"
 	UsVarMessageEventType    = "message_event_type"
 	UsVarSettings            = "settings"
 	UsVarSharedTypes         = "shared_types"
@@ -1078,6 +1097,8 @@ type UsProgramSpecs struct {
 	UsHttp2Serve   *ebpf.ProgramSpec `ebpf:"us_http2_serve"`
 	UsHttp2Write   *ebpf.ProgramSpec `ebpf:"us_http2_write"`
 	UsInject       *ebpf.ProgramSpec `ebpf:"us_inject"`
+	UsMergedOther  *ebpf.ProgramSpec `ebpf:"us_merged_other"`
+	UsMergedTls    *ebpf.ProgramSpec `ebpf:"us_merged_tls"`
 	UsMmap         *ebpf.ProgramSpec `ebpf:"us_mmap"`
 	UsPythonCopy   *ebpf.ProgramSpec `ebpf:"us_python_copy"`
 	UsPythonFree   *ebpf.ProgramSpec `ebpf:"us_python_free"`
@@ -1139,6 +1160,7 @@ type UsMapSpecs struct {
 	UsNamedParents      *ebpf.MapSpec `ebpf:"us_named_parents"`
 	UsNoPrograms        *ebpf.MapSpec `ebpf:"us_no_programs"`
 	UsNotes             *ebpf.MapSpec `ebpf:"us_notes"`
+	UsOffers            *ebpf.MapSpec `ebpf:"us_offers"`
 	UsOrder             *ebpf.MapSpec `ebpf:"us_order"`
 	UsPolicy            *ebpf.MapSpec `ebpf:"us_policy"`
 	UsPorts             *ebpf.MapSpec `ebpf:"us_ports"`
@@ -1163,6 +1185,7 @@ type UsMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsVariableSpecs struct {
+	MergedTypes      *ebpf.VariableSpec `ebpf:"merged_types"`
 	MessageEventType *ebpf.VariableSpec `ebpf:"message_event_type"`
 	Settings         *ebpf.VariableSpec `ebpf:"settings"`
 	SharedTypes      *ebpf.VariableSpec `ebpf:"shared_types"`
@@ -1213,6 +1236,7 @@ type UsMaps struct {
 	UsNamedParents      *ebpf.Map `ebpf:"us_named_parents"`
 	UsNoPrograms        *ebpf.Map `ebpf:"us_no_programs"`
 	UsNotes             *ebpf.Map `ebpf:"us_notes"`
+	UsOffers            *ebpf.Map `ebpf:"us_offers"`
 	UsOrder             *ebpf.Map `ebpf:"us_order"`
 	UsPolicy            *ebpf.Map `ebpf:"us_policy"`
 	UsPorts             *ebpf.Map `ebpf:"us_ports"`
@@ -1260,6 +1284,7 @@ func (m *UsMaps) Close() error {
 		m.UsNamedParents,
 		m.UsNoPrograms,
 		m.UsNotes,
+		m.UsOffers,
 		m.UsOrder,
 		m.UsPolicy,
 		m.UsPorts,
@@ -1285,6 +1310,7 @@ func (m *UsMaps) Close() error {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsVariables struct {
+	MergedTypes      *ebpf.Variable `ebpf:"merged_types"`
 	MessageEventType *ebpf.Variable `ebpf:"message_event_type"`
 	Settings         *ebpf.Variable `ebpf:"settings"`
 	SharedTypes      *ebpf.Variable `ebpf:"shared_types"`
@@ -1319,6 +1345,8 @@ type UsPrograms struct {
 	UsHttp2Serve   *ebpf.Program `ebpf:"us_http2_serve"`
 	UsHttp2Write   *ebpf.Program `ebpf:"us_http2_write"`
 	UsInject       *ebpf.Program `ebpf:"us_inject"`
+	UsMergedOther  *ebpf.Program `ebpf:"us_merged_other"`
+	UsMergedTls    *ebpf.Program `ebpf:"us_merged_tls"`
 	UsMmap         *ebpf.Program `ebpf:"us_mmap"`
 	UsPythonCopy   *ebpf.Program `ebpf:"us_python_copy"`
 	UsPythonFree   *ebpf.Program `ebpf:"us_python_free"`
@@ -1378,6 +1406,8 @@ func (p *UsPrograms) Close() error {
 		p.UsHttp2Serve,
 		p.UsHttp2Write,
 		p.UsInject,
+		p.UsMergedOther,
+		p.UsMergedTls,
 		p.UsMmap,
 		p.UsPythonCopy,
 		p.UsPythonFree,
