@@ -56,9 +56,6 @@ func (t *Tracer) loadUprobes() {
 			programs, err = t.loadPrograms(names...)
 			maps.Copy(t.uprobes, programs)
 		}
-		if refusesUserWrites(err) {
-			err = errors.New("this kernel refuses bpf_probe_write_user")
-		}
 		t.optional(feature, err)
 	}
 
@@ -76,6 +73,8 @@ func (t *Tracer) loadUprobes() {
 
 	if !t.settings.Header {
 		refused = fmt.Errorf("turned off by --propagation %s", t.options.Propagation)
+	} else if refused == nil && refusesUserWrites() {
+		refused = errors.New("this kernel refuses bpf_probe_write_user")
 	}
 	load(report.Feature{
 		Name: "user writes", Detail: "Go's HTTPS and gRPC clients get a header",
@@ -114,12 +113,9 @@ func haveUprobeLinks() bool {
 	return errors.Is(err, syscall.EINVAL)
 }
 
-// refusesUserWrites reports whether the verifier's complaint, which kernels word differently, is about that helper.
-func refusesUserWrites(err error) bool {
-	refusal, ok := errors.AsType[*ebpf.VerifierError](err)
-	return ok && slices.ContainsFunc(refusal.Log, func(line string) bool {
-		return strings.Contains(line, "bpf_probe_write_user#") && !strings.Contains(line, "call")
-	})
+// refusesUserWrites asks with a tiny program. The real ones would each be verified four times before they failed.
+func refusesUserWrites() bool {
+	return errors.Is(features.HaveProgramHelper(ebpf.Kprobe, asm.FnProbeWriteUser), ebpf.ErrNotSupported)
 }
 
 // goSites returns what a Go program needs from its start. Each probe comes after those that it feeds.

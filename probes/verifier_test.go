@@ -57,7 +57,7 @@ func TestVerifierCost(t *testing.T) {
 	processed := regexp.MustCompile(`processed (\d+) insns`)
 	for _, name := range slices.Sorted(maps.Keys(spec.Programs)) {
 		programs, err := loader.Load(name)
-		if err != nil && (name == bpf.UsProgUsGoHeader || name == bpf.UsProgUsGoField) && refusesUserWrites(err) {
+		if err != nil && (name == bpf.UsProgUsGoHeader || name == bpf.UsProgUsGoField) && refusesUserWrites() {
 			t.Logf("%-18s is refused, as under lockdown", name)
 			continue
 		}
