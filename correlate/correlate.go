@@ -121,7 +121,7 @@ func (c *Correlator) request(e *event.Event) {
 	}
 	r := c.open.blank()
 	r.seq, r.span.Kind, r.span.Protocol = e.Seq, e.Role, e.Protocol
-	c.builder.Reset(r.span.Attrs)
+	c.describe(r.span.Attrs, e.Role, e.Context.Sampled)
 	var ok bool
 	if e.Protocol == span.HTTP {
 		r.span.Name, ok = c.http.Request(&c.builder, head, e.Role, &e.Endpoints)

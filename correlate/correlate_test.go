@@ -184,10 +184,31 @@ func TestParentSource(t *testing.T) {
 	}
 }
 
+func TestOnlyASpanThatCanBeExportedIsDescribedInFull(t *testing.T) {
+	const labels, rest = "GET https 1.1 /a 500 500", "shop curl 10.0.0.2 4000 b=REDACTED"
+	for _, c := range []struct {
+		sampled bool
+		keep    conf.Keep
+		rest    string
+	}{{true, conf.Keep{}, rest}, {false, conf.Keep{Errors: true}, rest}, {false, conf.Keep{}, ""}} {
+		r, e := newRig(t), get(1, 0, "")
+		r.Configure(conf.Spans{Keep: c.keep, Routes: conf.Routes{Templates: []conf.Template{"/a"}}})
+		e.Data, e.Context.Sampled = []byte("GET /a?b=1 HTTP/1.1\r\nHost: shop\r\nUser-Agent: curl\r\nX-Forwarded-Proto: https\r\n\r\n"), c.sampled
+		r.send(e, reply(1, 0, 500))
+		s := r.spans[0]
+		if got := values(s, "http.request.method", "url.scheme", "network.protocol.version", "http.route", "http.response.status_code", "error.type"); got != labels {
+			t.Errorf("%+v: the labels are %q", c, got)
+		}
+		if got := values(s, "server.address", "user_agent.original", "client.address", "network.peer.port", "url.query"); got != c.rest {
+			t.Errorf("%+v: the rest is %q", c, got)
+		}
+	}
+}
+
 func TestUnixSocket(t *testing.T) {
 	for role, key := range map[span.Kind]string{span.Server: "network.local.address", span.Client: "network.peer.address"} {
 		r, e := newRig(t), get(1, 0, "/")
-		e.Role, e.Endpoints = role, event.Endpoints{Unix: true, Path: "@\xff"}
+		e.Role, e.Endpoints, e.Context.Sampled = role, event.Endpoints{Unix: true, Path: "@\xff"}, true
 		r.send(e, reply(1, 0, 200))
 		if got := values(r.spans[0], "network.transport", key, "network.peer.port"); got != "unix @\uFFFD" {
 			t.Errorf("got %q", got)

@@ -115,7 +115,7 @@ func (c *Correlator) emitStream(s *stream, ended int64, broke string) {
 	if !s.begun {
 		return
 	}
-	c.builder.Reset(c.streams.attrs)
+	c.describe(c.streams.attrs, s.span.Kind, s.span.Sampled)
 	d := s.exchange.Describe(&c.http, &c.builder, s.span.Kind, &s.ends, broke)
 	c.finishAttrs(&s.span, &s.ends, s.source)
 	if s.span.Protocol, s.span.Name = d.Protocol, d.Name; d.Name == "" {

@@ -68,7 +68,7 @@ func (w *wire) block(from *sender, id uint32, fields string) (events []event.Eve
 func (w *wire) request(id uint32, fields string) []event.Event {
 	events := w.block(&w.client, id, fields)
 	e := &events[len(events)-1]
-	e.Kind, e.Protocol, e.Role, e.Endpoints = event.Request, span.HTTP2, w.role, w.ends
+	e.Kind, e.Protocol, e.Role, e.Endpoints, e.Context.Sampled = event.Request, span.HTTP2, w.role, w.ends, true
 	return events
 }
 

@@ -29,6 +29,12 @@ var sources = [256]struct {
 	event.FromParentProcess:   {"parent_process", true},
 }
 
+// describe starts the attributes of an HTTP request. A server's span that cannot be exported needs few.
+func (c *Correlator) describe(into []span.Attr, role span.Kind, sampled bool) {
+	c.builder.Reset(into)
+	c.builder.Brief = role == span.Server && !sampled && !c.keeper.On()
+}
+
 // begin fills in what all protocols share, and takes the attributes that the builder holds.
 func (c *Correlator) begin(r *request, e *event.Event, began int64) {
 	c.place(r, e, began)
@@ -50,7 +56,9 @@ func (c *Correlator) place(r *request, e *event.Event, began int64) {
 // finishAttrs gives s the builder's attributes and the shared ones, and returns the length of their text.
 func (c *Correlator) finishAttrs(s *span.Span, ends *event.Endpoints, from event.Source) (size int) {
 	source := sources[from]
-	addNetwork(&c.builder, s.Kind, ends)
+	if !c.builder.Brief {
+		addNetwork(&c.builder, s.Kind, ends)
+	}
 	if source.name != "" && s.Parent != (span.ID{}) {
 		s.RemoteParent = source.remote
 		c.builder.Const(attrs.ParentSource, source.name)

@@ -7,11 +7,11 @@ import (
 	"time"
 
 	"github.com/cilium/ebpf"
-	"github.com/cilium/ebpf/ringbuf"
 	"golang.org/x/sys/unix"
 
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/ring"
 )
 
 const (
@@ -25,11 +25,10 @@ const (
 )
 
 type reader struct {
-	ring *ringbuf.Reader
+	ring *ring.Reader
 	// bell is the ring again, for Go's own poller to wait on. A wait in a syscall would keep the runtime's monitor
 	// thread spinning, which costs more than all else that an idle agent does.
 	bell    *os.File
-	record  ringbuf.Record
 	event   event.Event
 	stopped atomic.Bool
 	// busy is about when the latest event was read.
@@ -42,11 +41,10 @@ type reader struct {
 }
 
 func (r *reader) open(events *ebpf.Map) (err error) {
-	if r.ring, err = ringbuf.NewReader(events); err != nil {
+	if r.ring, err = ring.Open(events.FD(), int(events.MaxEntries())); err != nil {
 		return err
 	}
 	r.busy = time.Now()
-	r.ring.SetDeadline(r.busy) // It is never to wait.
 	fd, err := unix.FcntlInt(uintptr(events.FD()), unix.F_DUPFD_CLOEXEC, 0)
 	if err != nil {
 		return err
@@ -102,9 +100,7 @@ func (t *Tracer) drainWhenWoken(handle func(*event.Event)) (err error) {
 	}
 	// The first call comes at once, which makes up for any wake-up since the last wait.
 	waitErr := raw.Read(func(uintptr) bool {
-		if r.ring.AvailableBytes() > 0 {
-			err = t.drain(handle)
-		}
+		err = t.drain(handle)
 		return err != nil || wait == idleDrainEvery && r.busy.After(began)
 	})
 	if err != nil || errors.Is(waitErr, os.ErrDeadlineExceeded) {
@@ -113,18 +109,20 @@ func (t *Tracer) drainWhenWoken(handle func(*event.Event)) (err error) {
 	return waitErr
 }
 
-// drain reads until the ring is empty or, unless tracing has stopped, for at most drainEvery.
+// drain reads what the ring holds now; unless tracing has stopped, for at most drainEvery. It does not follow the hooks as they
+// write, which would slow both.
 func (t *Tracer) drain(handle func(*event.Event)) error {
-	r, began := &t.reader, time.Now()
+	r := &t.reader
+	if !r.ring.Refresh() {
+		return nil
+	}
+	began := time.Now()
 	for n := 1; n%clockEvery != 0 || r.stopped.Load() || time.Since(began) < drainEvery; n++ {
-		err := r.ring.ReadInto(&r.record)
-		if errors.Is(err, os.ErrDeadlineExceeded) {
+		record, ok := r.ring.Next()
+		if !ok {
 			break
 		}
-		if err == nil {
-			err = decode(r.record.RawSample, &r.event)
-		}
-		if err != nil {
+		if err := decode(record, &r.event); err != nil {
 			return err
 		}
 		r.busy = began

@@ -18,6 +18,8 @@ import (
 // sampling mirrors the kernel's maps of groups, rules and header tests.
 type sampling struct {
 	groups map[uint16][]policy.Rule
+	// choosy holds the groups that do not sample as parentbased_always_on does.
+	choosy map[uint16]bool
 	rules  int
 	tests  [policy.MaxHeaderTests]headerTest
 }
@@ -36,7 +38,7 @@ func (t *Tracer) SetSampling(group uint16, s *policy.Sampling) error {
 	failed := t.changePolicy(func(p *bpf.UsPolicy) {
 		state := &t.live.sampling
 		err = t.replaceGroup(state, group, s)
-		p.Samples, p.HasRules, p.TestedLetters = len(state.groups) > 0, state.rules > 0, 0
+		p.Samples, p.HasRules, p.TestedLetters = len(state.choosy) > 0, state.rules > 0, 0
 		for _, test := range state.tests {
 			if test.users > 0 {
 				p.TestedLetters |= 1 << (test.Name[0] & 31)
@@ -87,7 +89,12 @@ func (t *Tracer) replaceGroup(state *sampling, group uint16, s *policy.Sampling)
 		}
 	}
 	if state.groups == nil {
-		state.groups = map[uint16][]policy.Rule{}
+		state.groups, state.choosy = map[uint16][]policy.Rule{}, map[uint16]bool{}
+	}
+	if s == nil || s.ParentBased && len(rules) == 0 && s.Default == (policy.Sampler{Ratio: 1}) {
+		delete(state.choosy, group)
+	} else {
+		state.choosy[group] = true
 	}
 	if s == nil {
 		delete(state.groups, group)

@@ -380,20 +380,22 @@ GLOBAL int http2_end_part(u32 slot)
 	}
 }
 
-// Takes one part of a frame, one piece of a header field or one new window.
-GLOBAL int http2_step(u32 slot)
+INLINE bool is_gathering(const struct http2 *h)
 {
-	struct work *w = find_work(slot);
+	return h->phase == HTTP2_FRAME_HEADER || h->phase == HTTP2_PREFIX;
+}
 
-	if (!w)
-		return STEP_STOP;
+INLINE bool part_has_passed(const struct http2 *h)
+{
+	return h->phase != HTTP2_SEEKING &&
+	       (is_gathering(h) ? h->have == h->want : h->phase == HTTP2_REFUSING || !h->remaining);
+}
 
+// Takes more of a frame's part: one piece of a header field, or what the window has of any other.
+INLINE enum step take_part(u32 slot, struct work *w)
+{
 	struct http2 *h = &w->stream.http2;
-	bool gathering = h->phase == HTTP2_FRAME_HEADER || h->phase == HTTP2_PREFIX;
 
-	if (h->phase != HTTP2_SEEKING &&
-	    (gathering ? h->have == h->want : h->phase == HTTP2_REFUSING || !h->remaining))
-		return http2_end_part(slot);
 	if (h->phase == HTTP2_SKIP) {
 		u64 remaining = h->remaining;
 		enum step next = skip_bytes(slot, w, &remaining);
@@ -406,10 +408,15 @@ GLOBAL int http2_step(u32 slot)
 	if (h->phase == HTTP2_SEEKING)
 		return http2_seek(slot);
 
-	u32 len = min(w->end - w->at, gathering ? h->want - h->have : h->remaining);
+	u32 len = min(w->end - w->at, is_gathering(h) ? h->want - h->have : h->remaining);
 
-	if (gathering) {
-		bpf_probe_read_kernel(h->gathered + BOUND(h->have, 15), BOUND(len, 15), window_at(w, w->at));
+	if (is_gathering(h)) {
+		const u8 *from = window_at(w, w->at);
+		u8 *to = h->gathered + BOUND(h->have, 15);
+
+		// What lies past len is overwritten before it counts.
+		*(u64 *)to = word_at(from);
+		to[8] = from[8];
 		h->have += len;
 	} else {
 		// A response's blocks go to the agent, but nothing here needs their fields.
@@ -419,4 +426,19 @@ GLOBAL int http2_step(u32 slot)
 	}
 	w->at += len;
 	return STEP_ON;
+}
+
+GLOBAL int http2_step(u32 slot)
+{
+	struct work *w = find_work(slot);
+
+	if (!w)
+		return STEP_STOP;
+
+	const struct http2 *h = &w->stream.http2;
+	enum step next = part_has_passed(h) ? STEP_ON : take_part(slot, w);
+
+	if (next == STEP_ON && part_has_passed(h))
+		next = http2_end_part(slot);
+	return next == STEP_ON && !part_has_passed(h) && is_drained(w) ? STEP_STOP : next;
 }

@@ -62,8 +62,8 @@ enum http2_phase : u8 {
 
 struct http2 {
 	struct hpack hpack;
-	// The frame header or the prefix, as it is gathered.
-	u8 gathered[16];
+	// The frame header or the prefix, as it is gathered. Nine bytes are written at a time.
+	u8 gathered[24];
 	u32 frame_position, frame_len, stream;
 	// What is left of the payload, without the padding of a header block.
 	u32 remaining;

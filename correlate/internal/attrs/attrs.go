@@ -32,18 +32,24 @@ func Find(s *span.Span, key string) string {
 //
 // A value made of parts is written with Open, any of the Write methods, then Close.
 type Builder struct {
+	// Brief, until the next Reset, says that the span feeds metrics alone, so what gives no label may be left out.
+	Brief bool
+
 	attrs []span.Attr
 	text  []byte
 	// values are the attributes whose strings are still in text, in order.
 	values []value
 	opened int
+	// addr is the latest address that was added, and addrText its text.
+	addr     netip.Addr
+	addrText []byte
 }
 
 type value struct{ attr, end int }
 
 // Reset starts a span, whose attributes will reuse the memory of into.
 func (b *Builder) Reset(into []span.Attr) {
-	b.attrs, b.text, b.values = into[:0], b.text[:0], b.values[:0]
+	b.Brief, b.attrs, b.text, b.values = false, into[:0], b.text[:0], b.values[:0]
 }
 
 // Resume goes on with a span that Finish has given these attributes.
@@ -80,8 +86,11 @@ func (b *Builder) Text(key string, value []byte) {
 
 // Addr adds an IP address.
 func (b *Builder) Addr(key string, value netip.Addr) {
+	if value != b.addr {
+		b.addr, b.addrText = value, value.AppendTo(b.addrText[:0])
+	}
 	b.Open(key)
-	b.text = value.AppendTo(b.text)
+	b.text = append(b.text, b.addrText...)
 	b.Close()
 }
 

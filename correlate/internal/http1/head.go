@@ -82,6 +82,9 @@ func (h *head) field(line []byte) (*[]byte, []byte) {
 // origin returns what proxies say of the original request: who sent it, to which host, with which
 // scheme. Forwarded (RFC 7239) wins over X-Forwarded-*, and the first hop over later ones.
 func (h *head) origin() (client, host, scheme []byte) {
+	if len(h.forwarded)+len(h.forwardedFor)+len(h.forwardedHost)+len(h.forwardedProto) == 0 {
+		return nil, nil, nil
+	}
 	client, host, scheme = firstHop(h.forwardedFor), firstHop(h.forwardedHost), firstHop(h.forwardedProto)
 	for rest := firstHop(h.forwarded); len(rest) > 0; {
 		var pair []byte

@@ -37,18 +37,16 @@ func (d *Decoder) Request(b *attrs.Builder, data []byte, role span.Kind, ends *e
 
 func (d *Decoder) describe(b *attrs.Builder, h *head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
 	name = d.addMethod(b, h.method)
-	if t.authority.host == nil {
-		t.authority = parseAuthority(h.host)
-	}
 	if role == span.Server {
 		addServer(b, h, t, ends)
 	} else {
+		t.defaultTo(h.host)
 		addClient(b, t, ends)
 	}
 	if h.version != "" {
 		b.Const(attrs.ProtocolVersion, h.version)
 	}
-	if len(h.userAgent) > 0 {
+	if len(h.userAgent) > 0 && !b.Brief {
 		b.Text(attrs.UserAgent, h.userAgent)
 	}
 	return name
@@ -86,11 +84,17 @@ func addServer(b *attrs.Builder, h *head, t *target, ends *event.Endpoints) {
 	if s := parseScheme(proto); s.name != "" {
 		t.scheme = s
 	}
-	if a := parseAuthority(host); a.host != nil {
-		t.authority = a
-	}
 	b.Const(attrs.URLScheme, t.scheme.name)
 	addPathAndQuery(b, t)
+	if b.Brief {
+		return
+	}
+	if len(host) > 0 {
+		if a := parseAuthority(host); a.host != nil {
+			t.authority = a
+		}
+	}
+	t.defaultTo(h.host)
 	if t.authority.host != nil || !t.hostUnseen {
 		addServerAddress(b, t.authority.host, t.authority.port, ends.Local, ends.Path)
 	}
@@ -110,7 +114,7 @@ func addPathAndQuery(b *attrs.Builder, t *target) {
 		t.writePath(b)
 		b.Close()
 	}
-	if len(t.query) > 0 {
+	if len(t.query) > 0 && !b.Brief {
 		b.Open(attrs.URLQuery)
 		t.writeQuery(b)
 		b.Close()
@@ -173,6 +177,9 @@ func addServerAddress(b *attrs.Builder, host []byte, port int, socket netip.Addr
 
 // parseClient returns the IP address in what a proxy calls its client, which may have a port.
 func parseClient(p []byte) netip.Addr {
+	if len(p) == 0 {
+		return netip.Addr{}
+	}
 	if a := parseAuthority(p); a.host != nil {
 		p = a.host
 	}

@@ -124,6 +124,13 @@ func parseTarget(h *head, implied scheme) target {
 	return t
 }
 
+// defaultTo takes the Host header, which counts if nothing else has named a host.
+func (t *target) defaultTo(host []byte) {
+	if t.authority.host == nil {
+		t.authority = parseAuthority(host)
+	}
+}
+
 func (t *target) writePath(b *attrs.Builder) {
 	b.WriteURL(t.path)
 	if t.cut && !t.hasQuery {

@@ -197,7 +197,7 @@ type UsConn struct {
 			CarriedAt  uint16
 			CarriedLen uint16
 		}
-		_            [112]byte
+		_            [120]byte
 		LookBack     [16]uint8
 		Ahead        uint64
 		HeadTime     uint64
