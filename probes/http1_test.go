@@ -94,9 +94,13 @@ func (c *conversation) http1Head(start string, lines []string) (head, blank stri
 
 // http1Headers adds lines that resemble those which matter.
 func (c *conversation) http1Headers(lines []string) []string {
-	for range c.r.IntN(5) {
+	count := c.r.IntN(5)
+	if !c.small && c.oneIn(6) {
+		count = 60 // More than one step takes.
+	}
+	for range count {
 		lines = append(lines, pick(c.r,
-			c.field("Cookie", strings.Repeat("c", c.size())), c.field("Host", "example.test"),
+			c.field("Cookie", strings.Repeat("c", c.size()/(1+count/5))), c.field("Host", "example.test"),
 			c.field("X-Content-Length", "5"), c.field("Content-Lengths", "5"), c.field("TE", "chunked"),
 			c.field("Authorization", "Bearer a"), c.field("Traceparents", c.traceparent().value),
 			c.field("X-Echo", "traceparent: "+c.traceparent().value), "a:",

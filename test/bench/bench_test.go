@@ -111,6 +111,16 @@ func TestTheReportChargesTheAgentToTheTracedSide(t *testing.T) {
 	}
 }
 
+func TestManyRoundsGiveTheMiddleHalf(t *testing.T) {
+	var r result
+	for _, rate := range []float64{8, 1, 7, 2, 6, 3, 5, 4} {
+		r.samples = append(r.samples, sample{load: load{perSecond: rate}})
+	}
+	if _, got := r.spread(1, func(_ int, s sample) float64 { return s.perSecond }); got != "4.5 [3.0-6.0]" {
+		t.Errorf("got %s", got)
+	}
+}
+
 func TestARunMustAccountForEverySpan(t *testing.T) {
 	for _, c := range []struct {
 		received, counted, lost uint64

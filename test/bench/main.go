@@ -78,8 +78,12 @@ func (s settings) check() error {
 
 func run(ctx context.Context, s settings) error {
 	fmt.Println(machine())
-	fmt.Printf("%d requests in flight, %d rounds of %s, p99 at %d a second. Medians, with the range in brackets.\n",
-		s.connections, s.rounds, s.duration, s.rate)
+	spread := "range"
+	if s.rounds >= quartileRounds {
+		spread = "middle half"
+	}
+	fmt.Printf("%d requests in flight, %d rounds of %s, p99 at %d a second. Medians, with the %s in brackets.\n",
+		s.connections, s.rounds, s.duration, s.rate, spread)
 	for _, w := range workloads {
 		if !s.workloads.MatchString(w.name) {
 			continue

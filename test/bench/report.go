@@ -35,7 +35,10 @@ func machine() string {
 		unix.ByteSliceToString(system.Release[:]), runtime.NumCPU(), model, runtime.Version())
 }
 
-// spread formats the median and the range of a figure over the rounds.
+// quartileRounds is the number of rounds from which the outer quarters are left out of a spread.
+const quartileRounds = 8
+
+// spread formats the median and the spread of a figure over the rounds.
 func (r *result) spread(decimals int, figure func(round int, s sample) float64) (median, withRange string) {
 	var values []float64
 	for round, s := range r.samples {
@@ -47,7 +50,10 @@ func (r *result) spread(decimals int, figure func(round int, s sample) float64) 
 		return "-", "-"
 	}
 	median = fmt.Sprintf("%.*f", decimals, (values[(n-1)/2]+values[n/2])/2)
-	return median, fmt.Sprintf("%s [%.*f-%.*f]", median, decimals, values[0], decimals, values[n-1])
+	if n >= quartileRounds {
+		values = values[n/4 : n-n/4]
+	}
+	return median, fmt.Sprintf("%s [%.*f-%.*f]", median, decimals, values[0], decimals, values[len(values)-1])
 }
 
 func (s sample) uprobeHits() (perRequest float64) {
