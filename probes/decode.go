@@ -36,13 +36,13 @@ func decode(record []byte, e *event.Event) error {
 	if err != nil {
 		return err
 	}
-	*e = event.Event{
-		Kind: event.Kind(traffic.Kind), Time: int64(traffic.Time), PID: traffic.Pid,
-		Conn: event.Conn{Socket: traffic.Sk, Generation: traffic.Generation}, Seq: traffic.Seq,
-		Offset: int(traffic.Offset), Status: int(traffic.Status),
-		Cause: event.Cause(traffic.Cause), Errno: syscall.Errno(traffic.Error),
-		Facts: event.Facts{RTT: traffic.RttUs, Retransmissions: traffic.Retransmissions},
-	}
+	// Field by field, as a literal would be built elsewhere and copied.
+	*e = event.Event{}
+	e.Kind, e.Time, e.PID, e.Seq = event.Kind(traffic.Kind), int64(traffic.Time), traffic.Pid, traffic.Seq
+	e.Conn = event.Conn{Socket: traffic.Sk, Generation: traffic.Generation}
+	e.Offset, e.Status = int(traffic.Offset), int(traffic.Status)
+	e.Cause, e.Errno = event.Cause(traffic.Cause), syscall.Errno(traffic.Error)
+	e.Facts.RTT, e.Facts.Retransmissions = traffic.RttUs, traffic.Retransmissions
 	if e.Kind == event.Reset {
 		e.Status, e.Errno = int(traffic.Error), 0
 	}

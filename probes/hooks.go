@@ -148,6 +148,7 @@ func (t *Tracer) kernelTypes() (types *btf.Spec, cache *btf.Cache, err error) {
 }
 
 func (t *Tracer) configure() error {
+	t.dropSpares()
 	found, err := t.calibrate()
 	if err != nil {
 		return err

@@ -36,6 +36,16 @@ type loaded struct {
 
 func haveCookies() bool { return features.HaveProgramHelper(ebpf.Kprobe, asm.FnGetAttachCookie) == nil }
 
+// dropSpares frees the programs that loadPrograms will not choose, which take megabytes.
+func (t *Tracer) dropSpares() {
+	for name, s := range standIns {
+		if !haveCookies() {
+			name = s.program
+		}
+		t.loader.Drop(name)
+	}
+}
+
 // loadPrograms loads the named programs or, if the kernel allows, those that stand in for them.
 func (t *Tracer) loadPrograms(names ...string) (map[string]loaded, error) {
 	chosen := map[string]standIn{}

@@ -23,7 +23,7 @@ import (
 
 const (
 	defaultRingSize = 4 << 20
-	loadingMemory   = 34 << 20
+	loadingMemory   = 30 << 20
 	maxClosing      = 32
 	auto            = "auto"
 )

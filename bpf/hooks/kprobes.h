@@ -49,20 +49,28 @@ INLINE void point_cursor(struct cursor *cursor, u64 iter)
 	}
 }
 
-// Notes that the current thread moves bytes from where iter points, or unseen if iter is 0.
-GLOBAL int begin_operation(u64 sk, u64 iter, u32 direction, u32 transport)
+// A function of its own, so that its stack is not held while the core runs.
+GLOBAL int add_operation(void)
+{
+	if (bpf_map_update_elem(&us_threads, &(u32){ current_thread() }, &(struct operation){}, BPF_NOEXIST))
+		count(FAULT_MAP_FULL);
+	return 0;
+}
+
+INLINE struct operation *need_operation(void)
 {
 	struct operation *op = find_operation();
 
-	if (!op) {
-		bpf_map_update_elem(&us_threads, &(u32){ current_thread() }, &(struct operation){},
-				    BPF_NOEXIST);
-		op = find_operation();
-	}
-	if (!op) {
-		count(FAULT_MAP_FULL);
-		return false;
-	}
+	if (op)
+		return op;
+	add_operation();
+	return find_operation();
+}
+
+// Notes that the current thread moves bytes from where iter points, or unseen if iter is 0.
+INLINE void begin_operation(struct operation *op, u64 sk, u64 iter, enum direction direction,
+			    enum transport transport)
+{
 	// A return probe was missed, and a Unix stream has no positions to show the gap.
 	if (op->sk && op->direction == DIR_IN && op->transport == TRANSPORT_UNIX)
 		lose_framing(op->sk);
@@ -76,7 +84,6 @@ GLOBAL int begin_operation(u64 sk, u64 iter, u32 direction, u32 transport)
 		point_cursor(&op->cursor, iter);
 	else
 		op->cursor = (struct cursor){ .opaque = true };
-	return true;
 }
 
 INLINE struct work *claim_for(u32 *slot, u32 pid, u64 sk, const struct operation *op)
@@ -101,11 +108,11 @@ INLINE void begin_send(u64 socket, u64 iter, u64 total)
 
 	u64 sk = (u64)FIELD(socket, socket, sk);
 	enum transport transport = sock_transport(sk);
-	struct operation *op =
-		transport && begin_operation(sk, iter, DIR_OUT, transport) ? find_operation() : NULL;
+	struct operation *op = transport ? need_operation() : NULL;
 
 	if (!op)
 		return;
+	begin_operation(op, sk, iter, DIR_OUT, transport);
 	op->total = total;
 	op->peer = transport == TRANSPORT_UNIX ? unix_peer(sk) : 0;
 
@@ -161,14 +168,13 @@ int us_copy(struct regs *regs)
 		return 0;
 
 	u32 position = FIELD(tcp_sock, sk, copied_seq);
-	struct operation *op = find_operation();
+	struct operation *op = need_operation();
 
-	// A further segment of the same read.
-	if (op && op->sk == sk && op->direction == DIR_IN && op->position != position)
+	// A further segment of the same read is no new operation.
+	if (!op || (op->sk == sk && op->direction == DIR_IN && op->position != position))
 		return 0;
-	op = begin_operation(sk, ARG3(regs), DIR_IN, TRANSPORT_TCP) ? find_operation() : NULL;
-	if (op)
-		op->position = position;
+	begin_operation(op, sk, ARG3(regs), DIR_IN, TRANSPORT_TCP);
+	op->position = position;
 	return 0;
 }
 
@@ -211,10 +217,12 @@ int us_release_sock(struct regs *regs)
 
 	u64 sk = ARG1(regs);
 	struct operation *op = find_operation();
-	struct conn *conn = find_conn(sk);
 
 	if (op && op->sk != sk)
 		op = NULL;
+
+	struct conn *conn = op && op->direction == DIR_IN ? NULL : find_conn(sk);
+
 	if (!op && (!conn || conn->mode == MODE_IGNORED || conn->tls || conn->transport != TRANSPORT_TCP))
 		return 0;
 
@@ -241,7 +249,8 @@ int us_release_sock(struct regs *regs)
 SEC("kprobe")
 MERGEABLE int us_unix_sent(struct regs *regs)
 {
-	struct operation *op = find_operation();
+	struct operation *op =
+		FIELD(sock_common, ARG1(regs), skc_family) == AF_UNIX ? find_operation() : NULL;
 
 	if (!op || !op->sk || op->direction != DIR_OUT || op->peer != ARG1(regs))
 		return 0;
@@ -269,8 +278,11 @@ int us_unix_read(struct regs *regs)
 
 	u64 sk = (u64)BPF_CORE_READ((struct unix_stream_read_state *)state, socket, sk);
 	u64 msg = (u64)FIELD(unix_stream_read_state, state, msg);
+	struct operation *op = need_operation();
 
-	begin_operation(sk, msg ? FIELD_ADDRESS(msghdr, msg, msg_iter) : 0, DIR_IN, TRANSPORT_UNIX);
+	if (op)
+		begin_operation(op, sk, msg ? FIELD_ADDRESS(msghdr, msg, msg_iter) : 0, DIR_IN,
+				TRANSPORT_UNIX);
 	return 0;
 }
 

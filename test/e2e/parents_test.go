@@ -137,6 +137,9 @@ func (r *parentRun) warmUp(t *testing.T) {
 }
 
 func (r *parentRun) measure(t *testing.T, inFlight, n int) tally {
+	if r.costly {
+		inFlight = h.Count(inFlight, min(inFlight, 32)) // An emulated CPU cannot start more processes in time.
+	}
 	if n = h.Count(n, 2*inFlight); h.Slow {
 		n = 10_000
 	}

@@ -26,7 +26,10 @@ type authority struct {
 }
 
 func parseAuthority(p []byte) authority {
-	at := bytes.LastIndexByte(p, '@')
+	at := bytes.IndexByte(p, '@') // It is much the quicker at finding none.
+	if at >= 0 {
+		at = bytes.LastIndexByte(p, '@')
+	}
 	a := authority{text: p[at+1:], userInfo: at >= 0}
 	var port []byte
 	if len(a.text) > 0 && a.text[0] == '[' {

@@ -1,6 +1,7 @@
 package red
 
 import (
+	"math/bits"
 	"strconv"
 	"strings"
 
@@ -47,10 +48,39 @@ func clean(s string) string {
 // appendValue appends a value that is clean to a key.
 func appendValue(key []byte, value string) []byte { return append(append(key, value...), separator[0]) }
 
-// appendLabels appends the values of the named attributes to a key.
-func appendLabels(key []byte, attrs []span.Attr, names []attribute.Key, cleaned bool) []byte {
-	for _, name := range names {
-		switch a := find(attrs, name); {
+// maxLabels is the most attributes that a family may have.
+const maxLabels = 16
+
+// labeller finds the attributes of a family in one pass over a span's.
+type labeller struct {
+	names []attribute.Key
+	// byLength has a bit for each name, by the low bits of its length.
+	byLength [64]uint16
+}
+
+func newLabeller(names []attribute.Key) labeller {
+	l := labeller{names: names}
+	for i, name := range names {
+		l.byLength[len(name)%len(l.byLength)] |= 1 << i
+	}
+	return l
+}
+
+// appendLabels appends their values to a key.
+func (l *labeller) appendLabels(key []byte, attrs []span.Attr, cleaned bool) []byte {
+	var found [maxLabels]*span.Attr
+	for i := len(attrs) - 1; i >= 0; i-- { // The first of a name counts.
+		a := &attrs[i]
+		for maybe := l.byLength[uint(len(a.Key))%uint(len(l.byLength))]; maybe != 0; maybe &= maybe - 1 {
+			if label := bits.TrailingZeros16(maybe); a.Key == string(l.names[label]) {
+				found[label] = a
+				break
+			}
+		}
+	}
+	for _, a := range found[:len(l.names)] {
+		switch {
+		case a == nil:
 		case a.IsInt:
 			key = appendNumber(key, a.Int)
 		case cleaned:

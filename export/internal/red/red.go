@@ -108,11 +108,11 @@ func (m *Metrics) Observe(s *span.Span) {
 // seriesOf tries the values as they are before it cleans them. A table has clean keys alone, so those that it
 // finds need no cleaning. Nor can a value that holds a separator pass for two, as that makes one too many.
 func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
-	m.key = appendLabels(append(m.key[:0], source.key...), s.Attrs, t.attrs, false)
+	m.key = t.appendLabels(append(m.key[:0], source.key...), s.Attrs, false)
 	if known := t.find(m.key, source, m.now); known != nil {
 		return known
 	}
-	m.key = appendLabels(m.key[:len(source.key)], s.Attrs, t.attrs, true)
+	m.key = t.appendLabels(m.key[:len(source.key)], s.Attrs, true)
 	return t.get(m.key, source, m.now)
 }
 

@@ -17,6 +17,7 @@ const overflowAttr = "otel.metric.overflow"
 // it one hash and no allocation.
 type table struct {
 	*family
+	labeller
 	// labels are the Prometheus names of the family's attributes.
 	labels []string
 
@@ -91,7 +92,7 @@ func originOf(s *span.Span) origin {
 func (o *origin) sampled() bool { return o.id != span.ID{} }
 
 func newTable(f *family, limit int) *table {
-	t := &table{family: f, limit: limit, series: map[string]*series{}}
+	t := &table{family: f, labeller: newLabeller(f.attrs), limit: limit, series: map[string]*series{}}
 	for _, attr := range f.attrs {
 		t.labels = append(t.labels, labelName(string(attr)))
 	}

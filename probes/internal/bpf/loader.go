@@ -169,6 +169,9 @@ func (l *Loader) UseUprobeLinks() {
 	}
 }
 
+// Drop frees a program that will not be loaded.
+func (l *Loader) Drop(name string) { delete(l.spec.Programs, name) }
+
 // Done frees what only loading needs.
 func (l *Loader) Done() { l.spec, l.types, l.cache = nil, nil, nil }
 
