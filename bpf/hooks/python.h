@@ -118,7 +118,7 @@ UPROBE(us_python_copy)
 	else if (!thread->owner.sk && python_open(pid, context))
 		return;
 	if (thread->owner.span && thread->owner.tie == PYTHON_INHERITED)
-		thread->owner.partner = python_maker(context);
+		thread->owner.partner = python_maker(regs, context);
 	// What works for nobody passes that on too, or the thread rule would apply.
 	if (source || thread->owner.sk)
 		set_label(pid, context, &thread->owner);

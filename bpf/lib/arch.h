@@ -16,6 +16,8 @@ struct regs {
 #define ARG3(r) ((r)->dx)
 #define ARG4(r) ((r)->cx)
 #define RESULT(r) ((r)->ax)
+// Those that a C function leaves as it found them.
+#define KEPT_REGISTERS(r) (r)->bx, (r)->bp, (r)->r12, (r)->r13, (r)->r14, (r)->r15
 #define SYSCALL_ARG1(r) ((r)->di)
 #define SYSCALL_ARG4(r) ((r)->r10)
 #define SYSCALL_ARG5(r) ((r)->r8)
@@ -59,6 +61,8 @@ struct regs {
 #define ARG3(r) ((r)->x[2])
 #define ARG4(r) ((r)->x[3])
 #define RESULT(r) ((r)->x[0])
+// The first six of ten, which compilers use first.
+#define KEPT_REGISTERS(r) (r)->x[19], (r)->x[20], (r)->x[21], (r)->x[22], (r)->x[23], (r)->x[24]
 #define SYSCALL_ARG1(r) ((r)->orig_x0)
 #define SYSCALL_ARG4(r) ((r)->x[3])
 #define SYSCALL_ARG5(r) ((r)->x[4])

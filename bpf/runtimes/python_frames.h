@@ -23,6 +23,7 @@ enum python_name {
 	PYTHON_PUT_NOWAIT,
 	PYTHON_WORK_ITEM,
 	PYTHON_REQUEST_HANDLER,
+	PYTHON_TASK,
 };
 
 GLOBAL int python_name_at(u64 address)
@@ -37,6 +38,7 @@ GLOBAL int python_name_at(u64 address)
 	       : STARTS_WITH(text, "put_nowait\0")     ? PYTHON_PUT_NOWAIT
 	       : STARTS_WITH(text, "_WorkItem\0")      ? PYTHON_WORK_ITEM
 	       : STARTS_WITH(text, "RequestHandler\0") ? PYTHON_REQUEST_HANDLER
+	       : STARTS_WITH(text, "_asyncio.Task\0")  ? PYTHON_TASK
 						       : PYTHON_OTHER;
 }
 
@@ -174,15 +176,33 @@ GLOBAL int python_loops(u32 pid, u64 frame)
 	return at != PYTHON_IN_NO_LOOP;
 }
 
-// Returns the task that has just made a context, if any has, and otherwise anything. They are neighbours in
-// the collector's list until it next runs, with at most the task's small arguments between.
-INLINE u64 python_maker(u64 context)
+// Returns a task that the caller of a function keeps in a register, as a task's constructor does, or 0.
+INLINE u64 python_kept_task(const struct regs *regs)
 {
-	u64 object = context;
+	u64 kept[] = { KEPT_REGISTERS(regs) };
+
+#pragma nounroll
+	for (u32 i = 0; i < sizeof(kept) / sizeof(*kept); i++) {
+		if (python_type_name(kept[i]) == PYTHON_TASK)
+			return kept[i];
+	}
+	return 0;
+}
+
+// Returns the task that has just made a context, if any has, and otherwise anything. They are neighbours in
+// the collector's list, with at most the task's small arguments between, unless it has run meanwhile.
+INLINE u64 python_maker(const struct regs *regs, u64 context)
+{
+	// The list is a ring, and the context its last.
+	u64 object = context, head = user_word(context - 16) & ~3ULL;
 
 #pragma nounroll
 	for (u32 i = 0; i < 4; i++) {
-		object = (user_word(object - 8) & ~3ULL) + 16;
+		u64 before = user_word(object - 8) & ~3ULL;
+
+		if (before == head)
+			return python_kept_task(regs);
+		object = before + 16;
 		if (user_word(python_type(object) + PYTHON_TYPE_BASIC_SIZE) >= PYTHON_TASK_CONTEXT_FROM)
 			break;
 	}

@@ -78,6 +78,7 @@ func TestPythonRightParentOrNone(t *testing.T) {
 			run := stage.run(t, service)
 			run.expectFirstRequestsLinked(t)
 			run.expectLinked(t, "/thread", 64)
+			run.expectLinked(t, "/collected", 64)
 			run.expectLinked(t, "/worker", 0)
 			run.expectLinked(t, "/fresh", 0)
 			reuseDescriptors(t, run.agent, run.process, "mixed", "python_task|thread")

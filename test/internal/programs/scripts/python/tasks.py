@@ -6,6 +6,7 @@ With WORKERS set, that many forked processes serve.
 
 import asyncio
 import contextvars
+import gc
 import os
 import random
 import socket
@@ -50,12 +51,24 @@ async def child(path):
     await task
 
 
-async def gather(path):
-    async def looping():
-        for each in [path]:
-            await direct(each)
+async def looping(path):
+    for each in [path]:
+        await direct(each)
 
-    await asyncio.gather(nap(), looping())
+
+async def gather(path):
+    await asyncio.gather(nap(), looping(path))
+
+
+async def collected(path):
+    """The collector runs at nearly every allocation, and so between those of a task and of its context."""
+    unfreed = [contextvars.Context() for _ in range(300)]  # A context from the free list is no allocation.
+    usual = gc.get_threshold()
+    gc.set_threshold(random.randint(1, 4))
+    task = asyncio.create_task(looping(path))
+    gc.set_threshold(*usual)
+    unfreed.clear()
+    await task
 
 
 async def wait_for(path):
