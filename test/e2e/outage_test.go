@@ -63,8 +63,9 @@ func (c *downCollector) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// settles waits until each of the spans has arrived or been counted as lost, and returns how many were lost.
-func (c *downCollector) settles(t *testing.T, agent *h.Agent, spans int) (lost int) {
+// settles waits until each of the spans has arrived or been counted as lost, and returns how many were lost. Up to
+// unanswered may be both: those of requests whose time ran out after the collector had taken them.
+func (c *downCollector) settles(t *testing.T, agent *h.Agent, spans, unanswered int) (lost int) {
 	t.Helper()
 	h.Eventually(t, func() error {
 		status := agent.Status(t)
@@ -74,7 +75,8 @@ func (c *downCollector) settles(t *testing.T, agent *h.Agent, spans int) (lost i
 		}
 		c.mu.Lock()
 		defer c.mu.Unlock()
-		if len(c.seen) != status.SpansExported || len(c.seen)+lost != spans {
+		both := len(c.seen) - status.SpansExported
+		if both < 0 || both > min(unanswered, int(status.Losses.Requests["export_failed"])) || status.SpansExported+lost != spans {
 			return fmt.Errorf("of %d spans, %d arrived; the agent says %d did, and lost %v", spans, len(c.seen), status.SpansExported, status.Losses.Requests)
 		}
 		return nil
@@ -91,12 +93,14 @@ func TestOutage(t *testing.T) {
 		// The agent may grow by its queue's 24 MiB and four requests, and the garbage collector's share of those,
 		// and by the 8 MiB of recent traces.
 		maxGrowth = 40 + 8
+		inFlight  = 4
 	)
 	rounds, each := 6, h.Count(500, 100)
-	env := []string{"OTEL_BSP_EXPORT_TIMEOUT=500", "OTEL_BSP_MAX_QUEUE_SIZE=" + fmt.Sprint(2*each), "OTEL_BSP_MAX_EXPORT_BATCH_SIZE=" + fmt.Sprint(each/5)}
+	batch := each / 5
+	env := []string{"OTEL_BSP_EXPORT_TIMEOUT=500", "OTEL_BSP_MAX_QUEUE_SIZE=" + fmt.Sprint(2*each), "OTEL_BSP_MAX_EXPORT_BATCH_SIZE=" + fmt.Sprint(batch)}
 	slow := os.Getenv("UNDERSPAN_TEST_SLOW") != ""
 	if slow {
-		rounds, each, env = 240, 750, []string{"OTEL_BSP_MAX_QUEUE_SIZE=", "OTEL_BSP_SCHEDULE_DELAY="}
+		rounds, each, batch, env = 240, 750, 2048, []string{"OTEL_BSP_MAX_QUEUE_SIZE=", "OTEL_BSP_SCHEDULE_DELAY="}
 	}
 	place := h.NewFence(t)
 	service := place.Service(t, "go", "")
@@ -125,7 +129,7 @@ func TestOutage(t *testing.T) {
 		agent.Tolerate("export_queue_full", "export_failed")
 		sent := outage(t, agent, func(int) {})
 		c.comeUp(t)
-		lost := c.settles(t, agent, sent)
+		lost := c.settles(t, agent, sent, inFlight*batch)
 		if t.Logf("%d spans were counted as lost", lost); lost == 0 || lost == sent {
 			t.Error("some spans should be lost, and some delivered")
 		}
@@ -149,7 +153,7 @@ func TestOutage(t *testing.T) {
 		agent.Kill()
 		agent = start(t, c, queue)
 		c.comeUp(t)
-		if lost := c.settles(t, agent, sent); lost > 0 {
+		if lost := c.settles(t, agent, sent, 0); lost > 0 {
 			t.Errorf("%d spans were lost", lost)
 		}
 		agent.AwaitMetric(t, 0, "underspan_disk_queue_spans")

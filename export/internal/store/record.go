@@ -122,8 +122,8 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 	for i := range s.Attrs {
 		a, valueType := &s.Attrs[i], uint64(typeString)
 		number = k.number(a.Key, number)
-		if tag := number << typeBits; tag < 0x80 && number != inlineKey && len(a.Str) < 0x80 && !a.IsInt && !a.IsList {
-			b = append(append(b, byte(tag)|typeString, byte(len(a.Str))), a.Str...) // As below, but quicker.
+		if tag := number<<typeBits + typeString; tag < 0x80 && number != inlineKey && len(a.Str) < 0x80 && !a.IsInt && !a.IsList {
+			b = append(append(b, byte(tag), byte(len(a.Str))), a.Str...) // As below, but quicker.
 			continue
 		}
 		if a.IsInt {

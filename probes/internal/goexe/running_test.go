@@ -126,6 +126,8 @@ func (p *tracee) stepOver(tid int, addr uint64) {
 }
 
 func (p *tracee) run(pid int) {
+	// Once a thread is let into exit_group, the memory can vanish under a check of another thread's stop.
+	exiting := false
 	for tid, signal := pid, unix.Signal(0); ; {
 		_ = unix.PtraceSyscall(tid, int(signal)) // It fails for a thread that has ended.
 		var status unix.WaitStatus
@@ -138,11 +140,12 @@ func (p *tracee) run(pid int) {
 		}
 		signal = 0
 		var regs unix.PtraceRegs
-		if !status.Stopped() || unix.PtraceGetRegs(tid, &regs) != nil {
+		if exiting || !status.Stopped() || unix.PtraceGetRegs(tid, &regs) != nil {
 			continue
 		}
 		switch s := newStop(&regs); status.StopSignal() {
 		case unix.SIGTRAP | 0x80:
+			exiting = s.call == unix.SYS_EXIT_GROUP
 			p.onSyscall(tid, s)
 		case unix.SIGTRAP:
 			if check := p.sites[s.pc]; check != nil {
