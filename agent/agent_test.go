@@ -134,10 +134,10 @@ func TestSettingsReachTheProbes(t *testing.T) {
 		"--all --port 80": {Everything: true},
 	} {
 		var s session
-		s.main(t, "doctor --attach-helpers --propagators b3 --hooks kprobes --propagation off --ring-size 4k --btf "+btf+" --cgroup "+fence+" "+selectors)
+		s.main(t, "doctor --attach-helpers --propagators b3 --hooks kprobes --propagation off --ring-size 4k --max-connections 99 --btf "+btf+" --cgroup "+fence+" "+selectors)
 		want.Fence, want.BTF, want.Hooks, want.Propagation, want.RingSize = fence, btf, "kprobes", "off", 4096
 		want.Propagators = []policy.Propagator{policy.B3}
-		want.AttachHelpers = true
+		want.AttachHelpers, want.MaxConnections = true, 99
 		if want.Log = s.kernel.options.Log; !reflect.DeepEqual(s.kernel.options, want) {
 			t.Errorf("%s: got %+v, want %+v", selectors, s.kernel.options, want)
 		}

@@ -106,9 +106,7 @@ func (t *Tracer) loadBase() error {
 	if err != nil {
 		return err
 	}
-	t.loader, err = bpf.NewLoader(types, cache, map[string]uint32{
-		bpf.UsMapUsEvents: uint32(t.options.RingSize),
-	})
+	t.loader, err = bpf.NewLoader(types, cache, t.options.mapSizes())
 	for _, step := range []func() error{t.configure, t.openMaps, func() error { return t.attachHooks(baseHooks) }} {
 		if err == nil {
 			err = step()

@@ -6,6 +6,20 @@ import (
 	"github.com/underspan/underspan/probes/internal/bpf"
 )
 
+const minSessions = 32768
+
+// mapSizes returns the number of entries of the maps that the options size.
+func (o *Options) mapSizes() map[string]uint32 {
+	sizes := map[string]uint32{bpf.UsMapUsEvents: uint32(o.RingSize)}
+	if n := uint32(o.MaxConnections); n > 0 {
+		sizes[bpf.UsMapUsConns], sizes[bpf.UsMapUsEnrolled], sizes[bpf.UsMapUsExchanges] = n, n, n
+		sizes[bpf.UsMapUsRunners] = 2 * n
+		// This one never shrinks. Each CPU hoards free entries of an LRU map, so a small one evicts while it has room.
+		sizes[bpf.UsMapUsSessions] = max(n, minSessions)
+	}
+	return sizes
+}
+
 // openMaps makes the maps that the agent uses itself, and fills those that the programs need from their start.
 func (t *Tracer) openMaps() (err error) {
 	var events, huffman *ebpf.Map

@@ -54,7 +54,9 @@ type Options struct {
 	BTF string
 	// RingSize is a power of two and at least a page. The default is 4 MiB.
 	RingSize int
-	Log      *slog.Logger
+	// MaxConnections is how many connections can be followed at once. The default is 32,768.
+	MaxConnections int
+	Log            *slog.Logger
 }
 
 // Tracer owns the loaded programs. Read belongs to one goroutine, and Close must follow all other calls.

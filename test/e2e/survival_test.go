@@ -215,3 +215,44 @@ func TestRingOverflow(t *testing.T) {
 		}
 	}
 }
+
+func TestMoreConnectionsThanRoom(t *testing.T) {
+	h.Long(t)
+	const room, beyond = 64, 16
+	fence, backend := h.NewFence(t), h.Outside.Backend(t)
+	service := fence.Service(t, "go", backend.Addr)
+	agent := fence.Agent(t, "--max-connections", fmt.Sprint(room))
+	agent.Tolerate("map_full")
+
+	var conns []*h.Conn
+	for i := range room {
+		conns = append(conns, service.Connect(t))
+		call := conns[i].Do(t, h.Traced("/status/200/%d", i))
+		agent.Expect(t, call.Caller, h.Server("go", call.Path, 200))
+	}
+	// Neither these nor their calls find room. The agent's end checks that they have no span.
+	for i := range beyond {
+		conns = append(conns, service.Connect(t))
+		if call := conns[room+i].Do(t, h.Traced("/relay/status/201/%d", i)); call.Status != 201 {
+			t.Errorf("%s was answered with %d", call.Path, call.Status)
+		}
+	}
+	if faults := agent.Status(t).Losses.Faults; faults["map_full"] < 2*beyond {
+		t.Errorf("%d requests were not seen, but the faults are %v", 2*beyond, faults)
+	}
+
+	// With room again, a connection is followed from its next request on.
+	for _, conn := range conns[:room] {
+		conn.Close()
+	}
+	h.Eventually(t, func() error {
+		if n := agent.Usage(t)["us_conns"]; n > 2*beyond {
+			return fmt.Errorf("%d connections are still followed", n)
+		}
+		return nil
+	})
+	for i, conn := range conns[room:] {
+		call := conn.Do(t, h.Traced("/relay/status/200/again/%d", i))
+		agent.Expect(t, call.Caller, relayed("go", "relay", fmt.Sprint("/status/200/again/", i), "go_context"))
+	}
+}

@@ -39,6 +39,8 @@ type Config struct {
 	RingSize    int
 	LogLevel    slog.Level
 
+	MaxConnections int
+
 	// KubeNode is "" without Kubernetes.
 	KubeNode, Kubeconfig string
 	KubePeers            bool

@@ -39,7 +39,7 @@ func TestSpellingsOfOneFile(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			expect(t, mustLoad(t, "", "", text), Config{
 				Ports: []uint16{8080, 8443}, Exes: []string{"payé-*"}, Listen: Off, LogLevel: slog.LevelWarn,
-				Propagation: "auto", Hooks: "auto", RingSize: 4 << 20,
+				Propagation: "auto", Hooks: "auto", RingSize: 4 << 20, MaxConnections: 32768,
 			})
 		})
 	}

@@ -81,6 +81,8 @@ var options = []option{
 		help: "read kernel types from `FILE`, for a kernel built without BTF"},
 	{name: "ring-size", preset: "4MiB", set: setRingSize,
 		help: "`SIZE` of the kernel's event buffer, a power of two"},
+	{name: "max-connections", preset: "32768", set: setMaxConnections,
+		help: "`NUMBER` of connections that the kernel can follow at once"},
 	{name: "log-level", live: true, preset: "info", set: setLogLevel,
 		help: "`LEVEL` of logging: debug, info, warn or error"},
 }
@@ -211,6 +213,13 @@ func setRingSize(c *Config, value string) error {
 		return errors.New("is not valid; use a power of two from 4KiB to 1GiB, such as 16MiB")
 	}
 	c.RingSize = int(size)
+	return nil
+}
+
+func setMaxConnections(c *Config, value string) (err error) {
+	if c.MaxConnections, err = strconv.Atoi(value); err != nil || c.MaxConnections < 64 || c.MaxConnections > 1<<20 {
+		return errors.New("is not valid; use a whole number from 64 to 1048576, such as 8192")
+	}
 	return nil
 }
 

@@ -14,6 +14,7 @@ attach_helpers: true
 hooks: tracepoints
 btf: vmlinux.btf
 ring_size: 16MiB
+max_connections: 8192
 log_level: warn
 
 sampling:
