@@ -227,26 +227,31 @@ func testConversations(t *testing.T, generate func(*conversation)) {
 func TestHTTP1Conversations(t *testing.T) { testConversations(t, (*conversation).http1) }
 func TestHTTP2Conversations(t *testing.T) { testConversations(t, (*conversation).http2) }
 
+// addSeeds gives the fuzzer the conversation, whole and damaged.
+func (c *conversation) addSeeds(f *testing.F, seed uint64) {
+	var talk []byte
+	from := client
+	for _, t := range c.Turns {
+		if t.From != from {
+			talk, from = append(talk, turnMark...), t.From
+		}
+		talk = append(talk, t.Data...)
+	}
+	f.Add(talk, seed)
+	// The fuzzer sees no coverage in the kernel, and a default run has only the seeds.
+	for range 5 {
+		damaged := slices.Clone(talk)
+		damaged[c.r.IntN(len(talk))] = pick[byte](c.r, 0, 1, 9, '\r', '\n', ' ', '9', 0x7f, 0xff)
+		f.Add(damaged, seed)
+	}
+}
+
 func fuzzConversations(f *testing.F, generate func(*conversation)) {
 	s := needStage(f)
 	for seed := range uint64(20) {
 		c := newConversation(seed, true)
 		generate(c)
-		var talk []byte
-		from := client
-		for _, t := range c.Turns {
-			if t.From != from {
-				talk, from = append(talk, turnMark...), t.From
-			}
-			talk = append(talk, t.Data...)
-		}
-		f.Add(talk, seed)
-		// The fuzzer sees no coverage in the kernel, and a default run has only the seeds.
-		for range 5 {
-			damaged := slices.Clone(talk)
-			damaged[c.r.IntN(len(talk))] = pick[byte](c.r, 0, 1, 9, '\r', '\n', ' ', '9', 0x7f, 0xff)
-			f.Add(damaged, seed)
-		}
+		c.addSeeds(f, seed)
 	}
 	f.Fuzz(func(t *testing.T, talk []byte, seed uint64) {
 		play := func(unix, whole bool) *recording {

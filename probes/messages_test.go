@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -131,21 +130,7 @@ func fuzzDialogues(f *testing.F, generate func(*dialogue)) {
 	for seed := range uint64(10) {
 		d := newDialogue(seed, true)
 		generate(d)
-		var talk []byte
-		from := client
-		for _, t := range d.Turns {
-			if t.From != from {
-				talk, from = append(talk, turnMark...), t.From
-			}
-			talk = append(talk, t.Data...)
-		}
-		f.Add(talk, seed)
-		// The fuzzer sees no coverage in the kernel, and a default run has only the seeds.
-		for range 5 {
-			damaged := slices.Clone(talk)
-			damaged[d.r.IntN(len(talk))] = pick[byte](d.r, 0, 1, '\n', '9', 0x7f, 0xff)
-			f.Add(damaged, seed)
-		}
+		d.addSeeds(f, seed)
 	}
 	f.Fuzz(func(t *testing.T, talk []byte, seed uint64) {
 		sc := script{Unix: seed%3 == 0, Named: true, ClosesFirst: int(seed % 2), Seed: seed}

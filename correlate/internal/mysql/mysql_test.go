@@ -7,7 +7,6 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/dialog/dialogtest"
-	"github.com/underspan/underspan/internal/span"
 )
 
 type (
@@ -41,11 +40,7 @@ var (
 	greeted = step{Message: dialog.Message{Type: greeting, Data: []byte("\x0a5.5.5-10.11.6-MariaDB\x00")}}
 )
 
-var cases = []struct {
-	name  string
-	steps []step
-	want  []want
-}{
+var cases = dialogtest.Cases{
 	{"a query", []step{greeted, logIn(withDB, "u\x00\x03a\x00bshop\x00"), ok, ask("SELECT * FROM `t` WHERE a = \"x\""), ok}, []want{{
 		"name": "SELECT `t`", dialog.DBSystem: "mariadb", dialog.DBNamespace: "shop", dialog.DBOperation: "SELECT", dialog.DBCollection: "t",
 		dialog.DBText: "SELECT * FROM `t` WHERE a = ?", "server.port": "2000", "error.type": "",
@@ -71,20 +66,5 @@ var cases = []struct {
 	{"a long query", []step{ask("DO '" + strings.Repeat("x", 9000) + "'"), ok}, []want{{dialog.DBText: "DO ?…"}}},
 }
 
-func TestDialogues(t *testing.T) {
-	for _, c := range cases {
-		t.Run(c.name, func(t *testing.T) {
-			s := dialogtest.New(t, New, span.Client)
-			s.Play(c.steps...)
-			s.Expect(c.want...)
-		})
-	}
-}
-
-func FuzzDecoder(f *testing.F) {
-	var seeds [][]step
-	for _, c := range cases {
-		seeds = append(seeds, c.steps)
-	}
-	dialogtest.Fuzz(f, New, seeds...)
-}
+func TestDialogues(t *testing.T) { cases.Run(t, New) }
+func FuzzDecoder(f *testing.F)   { cases.Fuzz(f, New) }

@@ -7,7 +7,6 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/dialog/dialogtest"
-	"github.com/underspan/underspan/internal/span"
 )
 
 type (
@@ -48,11 +47,7 @@ func fail(index uint64, accepted uint32, code string) step {
 
 var ready = step{Message: dialog.Message{Type: 'Z'}}
 
-var cases = []struct {
-	name  string
-	steps []step
-	want  []want
-}{
+var cases = dialogtest.Cases{
 	{"a query", []step{startup("user\x00u\x00database\x00shop\x00\x00"), ready, query("SELECT * FROM t WHERE a = 'x'"), complete(0), ready}, []want{{
 		"name": "SELECT t", dialog.DBSystem: "postgresql", dialog.DBNamespace: "shop", dialog.DBOperation: "SELECT", dialog.DBCollection: "t",
 		dialog.DBSummary: "SELECT t", dialog.DBText: "SELECT * FROM t WHERE a = ?", "server.port": "2000", "error.type": "",
@@ -98,20 +93,5 @@ var cases = []struct {
 	{"a call ends twice", []step{run(0, "a"), fail(0, 0, "57014"), complete(0), ready}, []want{{"error.type": "57014"}}},
 }
 
-func TestDialogues(t *testing.T) {
-	for _, c := range cases {
-		t.Run(c.name, func(t *testing.T) {
-			s := dialogtest.New(t, New, span.Client)
-			s.Play(c.steps...)
-			s.Expect(c.want...)
-		})
-	}
-}
-
-func FuzzDecoder(f *testing.F) {
-	var seeds [][]step
-	for _, c := range cases {
-		seeds = append(seeds, c.steps)
-	}
-	dialogtest.Fuzz(f, New, seeds...)
-}
+func TestDialogues(t *testing.T) { cases.Run(t, New) }
+func FuzzDecoder(f *testing.F)   { cases.Fuzz(f, New) }

@@ -183,6 +183,33 @@ func (s *Session) Play(steps ...Step) {
 	}
 }
 
+// Cases are conversations that a client sees, each with its spans.
+type Cases []struct {
+	Name  string
+	Steps []Step
+	Want  []Span
+}
+
+// Run plays each case to a decoder of its own.
+func (cases Cases) Run(t *testing.T, protocol func(dialog.Conn) dialog.Decoder) {
+	for _, c := range cases {
+		t.Run(c.Name, func(t *testing.T) {
+			s := New(t, protocol, span.Client)
+			s.Play(c.Steps...)
+			s.Expect(c.Want...)
+		})
+	}
+}
+
+// Fuzz takes the cases as seeds.
+func (cases Cases) Fuzz(f *testing.F, protocol func(dialog.Conn) dialog.Decoder) {
+	var seeds [][]Step
+	for _, c := range cases {
+		seeds = append(seeds, c.Steps)
+	}
+	Fuzz(f, protocol, seeds...)
+}
+
 // Fuzz plays arbitrary messages in both roles, starting from the given conversations.
 func Fuzz(f *testing.F, protocol func(dialog.Conn) dialog.Decoder, seeds ...[]Step) {
 	const header = 7
