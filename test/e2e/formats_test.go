@@ -218,6 +218,7 @@ func TestEveryFormatIsWrittenUnderTLS(t *testing.T) {
 	agent.IgnoreSpans()
 	for _, scheme := range []h.Scheme{h.HTTPS, h.H2} {
 		hop := fence.Hop(t, "go", string(scheme), h.HTTP, mirror(t, scheme))
+		agent.Attached(t, hop.Name, "go") // An HTTP/2 connection from before then would never get a header.
 		h.Eventually(t, func() error {
 			if got := reflected(t, hop.Target(), "/relay/"); got.Get("B3") == "" {
 				return fmt.Errorf("a call has only %q", got)
