@@ -5,6 +5,7 @@
 package correlate
 
 import (
+	"hash/maphash"
 	"math"
 	"sync/atomic"
 	"time"
@@ -41,6 +42,7 @@ type Correlator struct {
 	streams    streams
 	messages   messages
 	builder    attrs.Builder
+	stems      stems
 	bootToWall int64
 	// facts and factsTime are those of the event at hand.
 	facts     event.Facts
@@ -57,7 +59,7 @@ type Correlator struct {
 // New returns a Correlator that asks resource about the process of each request as it begins, and
 // gives emit each span as it ends. The span is reused after emit returns.
 func New(resource func(pid uint32) *span.Resource, emit func(*span.Span)) *Correlator {
-	c := &Correlator{resource: resource, out: emit}
+	c := &Correlator{resource: resource, out: emit, stems: stems{seed: maphash.MakeSeed()}}
 	c.Configure(conf.Spans{})
 	c.reset()
 	return c
@@ -65,7 +67,7 @@ func New(resource func(pid uint32) *span.Resource, emit func(*span.Span)) *Corre
 
 func (c *Correlator) reset() {
 	c.heads = heads{unfinished: map[event.Conn]*head{}}
-	c.open = openRequests{conns: map[event.Conn]queue{}}
+	c.open = openRequests{}
 	c.streams = streams{conns: map[event.Conn]*connection{}, byID: map[streamID]*stream{}}
 }
 
@@ -122,16 +124,19 @@ func (c *Correlator) request(e *event.Event) {
 	r := c.open.blank()
 	r.seq, r.span.Kind, r.span.Protocol = e.Seq, e.Role, e.Protocol
 	c.describe(r.span.Attrs, e.Role, e.Context.Sampled)
-	var ok bool
-	if e.Protocol == span.HTTP {
-		r.span.Name, ok = c.http.Request(&c.builder, head, e.Role, &e.Endpoints)
-	}
-	if !ok {
+	var h http1.Head
+	if e.Protocol != span.HTTP || !h.Parse(head) {
 		c.lose(r, undecodable)
 		return
 	}
+	key := h.AppendKey(c.stems.begin(span.HTTP, e.Role, c.builder.Brief, &e.Endpoints))
+	r.span.Name = c.describeOnce(r, key, &e.Endpoints, func() http2.Description {
+		return http2.Description{Name: c.http.Describe(&c.builder, &h, e.Role, &e.Endpoints)}
+	}).Name
+	c.http.RequestHead(&c.builder, head)
 	r.carries = sdk.ExportOfHead(head)
-	c.begin(r, e, e.Time)
+	c.place(r, e, e.Time)
+	r.size = c.finishAttrs(&r.span, &e.Endpoints, e.Context.Source)
 	if !c.open.add(e.Conn, r) {
 		c.lose(r, tooManyOpen)
 	}
@@ -198,7 +203,7 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 		readUpTo = c.latest
 	}
 	c.busy = false
-	for conn := range c.open.conns {
+	for conn := range c.open.conns.all {
 		c.open.remove(conn, func(r *request) bool {
 			if r.goneAt != 0 {
 				return readUpTo-r.goneAt >= endGrace
@@ -221,7 +226,7 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 // is unknown, and frees them. Call Expire just before, so that those which the kernel has counted are left out.
 func (c *Correlator) Close() {
 	c.judge.Release(math.MaxInt64)
-	for _, q := range c.open.conns {
+	for _, q := range c.open.conns.all {
 		for r := q.first; r != nil; r = r.next {
 			if r.goneAt == 0 {
 				c.lost[openAtShutdown].Add(1)

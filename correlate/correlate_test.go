@@ -110,7 +110,7 @@ func (r *rig) expect(want ...string) {
 // settled checks that nothing is held, and that these are all the losses.
 func (r *rig) settled(want map[string]uint64) {
 	r.t.Helper()
-	if held := [...]int{len(r.open.conns), r.open.len, r.open.bytes, len(r.heads.unfinished), r.heads.bytes}; held != [5]int{} {
+	if held := [...]int{len(maps.Collect(r.open.conns.all)), r.open.len, r.open.bytes, len(r.heads.unfinished), r.heads.bytes}; held != [5]int{} {
 		r.t.Errorf("still holds %v", held)
 	}
 	if held := [...]int{len(r.streams.conns), len(r.streams.byID), r.streams.bytes, r.streams.tableBytes}; held != [4]int{} {
@@ -147,7 +147,7 @@ func TestWholeSpanAcrossAClockStep(t *testing.T) {
 		},
 	}
 	later := want
-	later.Start, later.End = 5-second, 12-second
+	later.Start, later.End, later.Stem = 5-second, 12-second, r.spans[1].Stem
 	if !reflect.DeepEqual(r.spans, []span.Span{want, later}) {
 		t.Errorf("got  %+v\nwant %+v", r.spans, []span.Span{want, later})
 	}

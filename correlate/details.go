@@ -23,19 +23,30 @@ func (c *Correlator) addRoute(r *request, status int) {
 	s, key := &r.span, attrs.Route
 	var found *route.Route
 	if s.Kind == span.Server {
-		var full bool
-		found, full = c.routes.Served(route.Request{
-			Service: s.Resource.Service, Path: attrs.Find(s, attrs.URLPath), Pattern: r.pattern, Status: status, Now: c.latest,
-		})
-		if full {
-			c.routesFull.Add(1)
-		}
+		found = c.servedRoute(r, status)
 	} else if c.routes.NamesCalls() {
 		found, key = c.routes.Called(s.Resource.Service, calledPath(s)), attrs.URLTemplate
 	}
 	if found != nil {
-		s.Name, s.Attrs = found.Name(s.Name), append(s.Attrs, span.String(key, found.Text))
+		s.Name, s.Attrs = found.Name(s.Name), span.AppendString(s.Attrs, key, found.Text)
 	}
+}
+
+func (c *Correlator) servedRoute(r *request, status int) *route.Route {
+	request := route.Request{Service: r.span.Resource.Service, Pattern: r.pattern, Status: status, Now: c.latest}
+	// Another stem may have taken the place of this one meanwhile.
+	if r.stem != nil && r.stem.Stem == r.span.Stem {
+		request.Recent = &r.stem.served
+		if found := c.routes.Again(&request); found != nil {
+			return found
+		}
+	}
+	request.Path = attrs.Find(&r.span, attrs.URLPath)
+	found, full := c.routes.Served(request)
+	if full {
+		c.routesFull.Add(1)
+	}
+	return found
 }
 
 func calledPath(s *span.Span) string {

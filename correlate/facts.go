@@ -15,7 +15,7 @@ const minTimedMicros = 10_000
 // addFacts gives an ended span what only the kernel knows. r.facts came with its start, and end with its end.
 func addFacts(r *request, end *event.Facts) {
 	s := &r.span
-	add := func(key string, value int64) { s.Attrs = append(s.Attrs, span.Int(key, value)) }
+	add := func(key string, value int64) { s.Attrs = span.AppendInt(s.Attrs, key, value) }
 	lasted := (s.End - s.Start) / int64(time.Microsecond)
 
 	if r.facts.Connect != 0 {

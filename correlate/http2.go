@@ -3,6 +3,7 @@ package correlate
 import (
 	"cmp"
 
+	"github.com/underspan/underspan/correlate/internal/http2"
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
@@ -116,7 +117,11 @@ func (c *Correlator) emitStream(s *stream, ended int64, broke string) {
 		return
 	}
 	c.describe(c.streams.attrs, s.span.Kind, s.span.Sampled)
-	d := s.exchange.Describe(&c.http, &c.builder, s.span.Kind, &s.ends, broke)
+	key := s.exchange.AppendKey(c.stems.begin(span.HTTP2, s.span.Kind, c.builder.Brief, &s.ends), broke)
+	d := c.describeOnce(&s.request, key, &s.ends, func() http2.Description {
+		return s.exchange.Describe(&c.http, &c.builder, s.span.Kind, &s.ends, broke)
+	})
+	s.exchange.AddHeaders(&c.http, &c.builder)
 	c.finishAttrs(&s.span, &s.ends, s.source)
 	if s.span.Protocol, s.span.Name = d.Protocol, d.Name; d.Name == "" {
 		s.span.Name = s.span.Attrs[0].Str

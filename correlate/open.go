@@ -35,19 +35,15 @@ type request struct {
 	responseHead []byte
 	// facts are those of its start.
 	facts event.Facts
+	// stem is nil if span.Stem is zero.
+	stem *stem
 
 	next *request
 }
 
-// queue lists the open requests of a connection, oldest first.
-type queue struct {
-	first, last *request
-	len         int
-}
-
 // openRequests holds the requests that wait for their end.
 type openRequests struct {
-	conns      map[event.Conn]queue
+	conns      queues
 	len, bytes int
 	spare      []*request
 }
@@ -68,25 +64,31 @@ func (o *openRequests) blank() *request {
 
 func (o *openRequests) recycle(r *request) {
 	if len(o.spare) < maxSpare {
-		clear(r.span.Attrs)
-		*r = request{span: span.Span{Attrs: r.span.Attrs[:0]}}
+		attrs := r.span.Attrs
+		if r.size > maxStemText { // Little text is not worth the time.
+			clear(attrs)
+		}
+		*r = request{}
+		r.span.Attrs = attrs[:0]
 		o.spare = append(o.spare, r)
 	}
 }
 
 // add appends r to its connection's queue, if there is room.
 func (o *openRequests) add(conn event.Conn, r *request) bool {
-	q := o.conns[conn]
-	if q.last != nil && !before(q.last.seq, r.seq) {
+	q := o.conns.find(conn)
+	if q != nil && !before(q.last.seq, r.seq) {
 		// The kernel has started counting afresh, so it has forgotten these, and their ends were lost.
 		o.remove(conn, func(*request) bool { return true })
-		q = queue{}
+		q = nil
 	}
-	if o.len >= maxOpen || o.bytes+r.size > maxOpenBytes || q.len >= maxPerConn {
+	if o.len >= maxOpen || o.bytes+r.size > maxOpenBytes || q != nil && q.len >= maxPerConn {
 		return false
 	}
+	if q == nil {
+		q = o.conns.add(conn)
+	}
 	q.push(r)
-	o.conns[conn] = q
 	o.len++
 	o.bytes += r.size
 	return true
@@ -94,40 +96,36 @@ func (o *openRequests) add(conn event.Conn, r *request) bool {
 
 // find returns an open request, or nil.
 func (o *openRequests) find(conn event.Conn, seq uint32) *request {
-	r := o.conns[conn].first
+	q := o.conns.find(conn)
+	if q == nil {
+		return nil
+	}
+	r := q.first
 	for r != nil && r.seq != seq {
 		r = r.next
 	}
 	return r
 }
 
-func (q *queue) push(r *request) {
-	if q.last == nil {
-		q.first = r
-	} else {
-		q.last.next = r
-	}
-	q.last, r.next = r, nil
-	q.len++
-}
-
 // remove shows done the open requests of a connection, oldest first, and recycles those it accepts.
 func (o *openRequests) remove(conn event.Conn, done func(*request) bool) {
-	var kept queue
-	for r := o.conns[conn].first; r != nil; {
+	q := o.conns.find(conn)
+	if q == nil {
+		return
+	}
+	r := q.first
+	for q.first, q.last, q.len = nil, nil, 0; r != nil; {
 		next := r.next
 		if done(r) {
 			o.len--
 			o.bytes -= r.size
 			o.recycle(r)
 		} else {
-			kept.push(r)
+			q.push(r)
 		}
 		r = next
 	}
-	if kept.len == 0 {
-		delete(o.conns, conn)
-	} else {
-		o.conns[conn] = kept
+	if q.len == 0 {
+		o.conns.dropEmpty(conn)
 	}
 }

@@ -21,6 +21,7 @@ func (c *Correlator) reconfigure() {
 		ResponseHeaders: headers.Choose("response", settings.Headers.Response),
 	}
 	c.streams.decoder.Choose(c.http.RequestHeaders, c.http.ResponseHeaders)
+	c.stems.forget()
 	c.routes.Configure(settings.Routes)
 	c.keeper.Configure(settings.Keep)
 	c.judge.Configure(settings.SDK)

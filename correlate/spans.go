@@ -35,9 +35,10 @@ func (c *Correlator) describe(into []span.Attr, role span.Kind, sampled bool) {
 	c.builder.Brief = role == span.Server && !sampled && !c.keeper.On()
 }
 
-// begin fills in what all protocols share, and takes the attributes that the builder holds.
+// begin fills in what all protocols share, and takes the attributes that the builder holds. HTTP does that in steps.
 func (c *Correlator) begin(r *request, e *event.Event, began int64) {
 	c.place(r, e, began)
+	addPeerAddress(&c.builder, &e.Endpoints)
 	r.size = c.finishAttrs(&r.span, &e.Endpoints, e.Context.Source)
 }
 
@@ -67,9 +68,15 @@ func (c *Correlator) finishAttrs(s *span.Span, ends *event.Endpoints, from event
 	return size
 }
 
+func addPeerAddress(b *attrs.Builder, ends *event.Endpoints) {
+	if ends.Remote.IsValid() && !b.Brief {
+		b.Addr(attrs.PeerAddress, ends.Remote.Addr())
+	}
+}
+
+// addNetwork adds what is left to say of a socket after addPeerAddress.
 func addNetwork(b *attrs.Builder, role span.Kind, ends *event.Endpoints) {
 	if ends.Remote.IsValid() {
-		b.Addr(attrs.PeerAddress, ends.Remote.Addr())
 		b.Int(attrs.PeerPort, int(ends.Remote.Port()))
 	}
 	if !ends.Unix {

@@ -56,6 +56,22 @@ func String(key, value string) Attr { return Attr{Key: key, Str: value} }
 // Int returns an integer attribute.
 func Int(key string, value int64) Attr { return Attr{Key: key, Int: value, IsInt: true} }
 
+// AppendString is append with String, but builds the attribute in its place, which is several times as fast.
+func AppendString(attrs []Attr, key, value string) []Attr {
+	attrs = append(attrs, Attr{})
+	a := &attrs[len(attrs)-1]
+	a.Key, a.Str = key, value
+	return attrs
+}
+
+// AppendInt is the same for Int.
+func AppendInt(attrs []Attr, key string, value int64) []Attr {
+	attrs = append(attrs, Attr{})
+	a := &attrs[len(attrs)-1]
+	a.Key, a.Int, a.IsInt = key, value, true
+	return attrs
+}
+
 // Resource describes the process that a span came from. It never changes once a span refers to it,
 // so its address identifies it.
 type Resource struct {
@@ -102,6 +118,7 @@ type Span struct {
 	Start, End int64
 	Resource   *Resource
 	Attrs      []Attr
+	Stem       Stem
 	// TraceState is a valid W3C tracestate, or empty.
 	TraceState string
 	Links      []Link

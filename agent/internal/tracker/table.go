@@ -16,6 +16,9 @@ import (
 // maxProcesses bounds the table. A process beyond it is still traced, as an unknown service.
 const maxProcesses = 32768
 
+// recentRows is the size of Tracker.recent.
+const recentRows = 256
+
 // now is a time by which every running process has started.
 const now = math.MaxInt64
 
@@ -79,7 +82,10 @@ func better(old, fresh *process) *process {
 
 // Resource describes the process that a span came from. It never returns nil.
 func (t *Tracker) Resource(pid uint32) *span.Resource {
-	p := t.lookup(pid)
+	p := t.recent[pid%recentRows].Load()
+	if p == nil || p.pid != pid {
+		p = t.lookup(pid)
+	}
 	if p == nil {
 		p = t.meet(pid)
 	}
@@ -113,7 +119,9 @@ func (t *Tracker) meet(pid uint32) *process {
 func (t *Tracker) lookup(pid uint32) *process {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	return t.table[pid]
+	p := t.table[pid]
+	t.recent[pid%recentRows].Store(p)
+	return p
 }
 
 func (t *Tracker) put(p *process) {
@@ -143,6 +151,7 @@ func (t *Tracker) store(p *process) {
 		return
 	}
 	t.table[p.pid] = p
+	t.recent[p.pid%recentRows].Store(nil)
 	t.name(p)
 }
 
@@ -153,6 +162,7 @@ func (t *Tracker) name(p *process) {
 
 func (t *Tracker) remove(pid uint32) {
 	delete(t.table, pid)
+	t.recent[pid%recentRows].Store(nil)
 	t.observer.Gone(pid)
 }
 

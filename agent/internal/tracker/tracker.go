@@ -66,6 +66,8 @@ type Tracker struct {
 	mu       sync.Mutex
 	table    map[uint32]*process
 	capacity int
+	// recent holds rows of table, or nil, by the low bits of their PID. It is written under mu, and read without.
+	recent [recentRows]atomic.Pointer[process]
 
 	// stranger is the latest process that Resource was asked for and could not put in the table.
 	stranger *process

@@ -28,6 +28,15 @@ func Find(s *span.Span, key string) string {
 	return ""
 }
 
+// AppendKeyPart appends one of the inputs from which attributes are made, unless it is nil, to a key that stands for all of
+// them. Each input has a number of its own, and less than 64 KiB.
+func AppendKeyPart(key []byte, number byte, input []byte) []byte {
+	if input == nil {
+		return key
+	}
+	return append(append(key, number, byte(len(input)>>8), byte(len(input))), input...)
+}
+
 // Builder collects the attributes of one span at a time. The zero value is ready for Reset.
 //
 // A value made of parts is written with Open, any of the Write methods, then Close.
@@ -40,6 +49,8 @@ type Builder struct {
 	// values are the attributes whose strings are still in text, in order.
 	values []value
 	opened int
+	// size is the length of the strings that have left text, or that never were in it.
+	size int
 	// addr is the latest address that was added, and addrText its text.
 	addr     netip.Addr
 	addrText []byte
@@ -49,7 +60,7 @@ type value struct{ attr, end int }
 
 // Reset starts a span, whose attributes will reuse the memory of into.
 func (b *Builder) Reset(into []span.Attr) {
-	b.Brief, b.attrs, b.text, b.values = false, into[:0], b.text[:0], b.values[:0]
+	b.Brief, b.attrs, b.text, b.values, b.size = false, into[:0], b.text[:0], b.values[:0], 0
 }
 
 // Resume goes on with a span that Finish has given these attributes.
@@ -58,24 +69,33 @@ func (b *Builder) Resume(attrs []span.Attr) {
 	b.attrs = attrs
 }
 
-// Finish returns the attributes, and how many bytes of text it allocated for them.
+// Finish returns the attributes so far, and how many bytes of text they keep alive. More may be added afterwards.
 func (b *Builder) Finish() (attrs []span.Attr, size int) {
+	if len(b.values) == 0 {
+		return b.attrs, b.size
+	}
 	text, start := string(b.text), 0
 	for _, v := range b.values {
 		b.attrs[v.attr].Str = text[start:v.end]
 		start = v.end
 	}
-	return b.attrs, len(text)
+	b.text, b.values, b.size = b.text[:0], b.values[:0], b.size+len(text)
+	return b.attrs, b.size
+}
+
+// AddAll adds what Finish has returned for another span.
+func (b *Builder) AddAll(attrs []span.Attr, size int) {
+	b.attrs, b.size = append(b.attrs, attrs...), b.size+size
 }
 
 // Const adds a value that is the agent's own, not traced.
-func (b *Builder) Const(key, value string) { b.attrs = append(b.attrs, span.String(key, value)) }
+func (b *Builder) Const(key, value string) { b.attrs = span.AppendString(b.attrs, key, value) }
 
 // Add adds an attribute whose value is valid already.
 func (b *Builder) Add(a span.Attr) { b.attrs = append(b.attrs, a) }
 
 // Int adds an integer.
-func (b *Builder) Int(key string, value int) { b.attrs = append(b.attrs, span.Int(key, int64(value))) }
+func (b *Builder) Int(key string, value int) { b.attrs = span.AppendInt(b.attrs, key, int64(value)) }
 
 // Text adds traced bytes, with U+FFFD for each one that is not UTF-8.
 func (b *Builder) Text(key string, value []byte) {

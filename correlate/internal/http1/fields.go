@@ -7,9 +7,9 @@ import (
 	"github.com/underspan/underspan/internal/span"
 )
 
-// DescribeFields is Request for HTTP/2, without the chosen headers. Any field may be missing.
+// DescribeFields is Describe for HTTP/2. Any field may be missing.
 func (d *Decoder) DescribeFields(b *attrs.Builder, f *hpack.Fields, role span.Kind, ends *event.Endpoints) (name string) {
-	h := head{
+	h := Head{
 		method: f.Values[hpack.Method], version: "2", host: hostOf(f), userAgent: f.Values[hpack.UserAgent],
 		forwarded: whole(f, hpack.Forwarded), forwardedFor: whole(f, hpack.ForwardedFor),
 		forwardedHost: whole(f, hpack.ForwardedHost), forwardedProto: whole(f, hpack.ForwardedProto),

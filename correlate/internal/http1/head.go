@@ -1,10 +1,14 @@
 package http1
 
-import "bytes"
+import (
+	"bytes"
 
-// head holds the parts of a request head that spans use, as slices of the head. No other header is
+	"github.com/underspan/underspan/correlate/internal/attrs"
+)
+
+// Head holds the parts of a request head that spans use, as slices of the head. No other header is
 // looked at unless the user has chosen it.
-type head struct {
+type Head struct {
 	method, target []byte
 	// targetCut is set if the head stops inside the target.
 	targetCut bool
@@ -16,8 +20,8 @@ type head struct {
 	forwarded, forwardedFor, forwardedHost, forwardedProto []byte
 }
 
-// parse reads data, which may stop anywhere. It fails only if data does not start with a whole method.
-func (h *head) parse(data []byte) bool {
+// Parse reads data, which may stop anywhere, into a zero Head. It fails only if data does not start with a whole method.
+func (h *Head) Parse(data []byte) bool {
 	line, data, whole := cutLine(skipBlankLines(data))
 	if !h.parseRequestLine(line, whole) {
 		return false
@@ -35,7 +39,26 @@ func (h *head) parse(data []byte) bool {
 	}
 }
 
-func (h *head) parseRequestLine(line []byte, whole bool) bool {
+// AppendKey appends all that h holds, so that two heads with the same key are described alike.
+func (h *Head) AppendKey(key []byte) []byte {
+	var form byte
+	if h.version != "" {
+		form = h.version[len(h.version)-1]
+	}
+	if h.targetCut {
+		form |= 0x80
+	}
+	key = attrs.AppendKeyPart(append(key, form), 0, h.method)
+	key = attrs.AppendKeyPart(key, 1, h.target)
+	key = attrs.AppendKeyPart(key, 2, h.host)
+	key = attrs.AppendKeyPart(key, 3, h.userAgent)
+	key = attrs.AppendKeyPart(key, 4, h.forwarded)
+	key = attrs.AppendKeyPart(key, 5, h.forwardedFor)
+	key = attrs.AppendKeyPart(key, 6, h.forwardedHost)
+	return attrs.AppendKeyPart(key, 7, h.forwardedProto)
+}
+
+func (h *Head) parseRequestLine(line []byte, whole bool) bool {
 	var found bool
 	if h.method, line, found = cut(line, ' '); !found || !isToken(h.method) {
 		return false
@@ -54,7 +77,7 @@ func (h *head) parseRequestLine(line []byte, whole bool) bool {
 }
 
 // field returns where the header on this line belongs, or nil, and its value.
-func (h *head) field(line []byte) (*[]byte, []byte) {
+func (h *Head) field(line []byte) (*[]byte, []byte) {
 	switch line[0] | 0x20 {
 	case 'f', 'h', 'u', 'x':
 	default:
@@ -81,7 +104,7 @@ func (h *head) field(line []byte) (*[]byte, []byte) {
 
 // origin returns what proxies say of the original request: who sent it, to which host, with which
 // scheme. Forwarded (RFC 7239) wins over X-Forwarded-*, and the first hop over later ones.
-func (h *head) origin() (client, host, scheme []byte) {
+func (h *Head) origin() (client, host, scheme []byte) {
 	if len(h.forwarded)+len(h.forwardedFor)+len(h.forwardedHost)+len(h.forwardedProto) == 0 {
 		return nil, nil, nil
 	}

@@ -7,6 +7,13 @@ import (
 	"github.com/underspan/underspan/correlate/internal/headers"
 )
 
+// RequestHead adds the chosen headers of a request's head, which may stop anywhere.
+func (d *Decoder) RequestHead(b *attrs.Builder, data []byte) {
+	if d.RequestHeaders != nil {
+		addHeaders(b, d.RequestHeaders, data)
+	}
+}
+
 // ResponseHead adds the chosen headers of a response's head, which may stop anywhere. It adds none if the head has
 // another status, as that of an interim response does.
 func (d *Decoder) ResponseHead(b *attrs.Builder, data []byte, status int) {

@@ -22,20 +22,24 @@ type Decoder struct {
 
 var methods = []string{"GET", "POST", "PUT", "DELETE", "HEAD", "PATCH", "OPTIONS", "CONNECT", "TRACE", "QUERY"}
 
-// Request adds what the head says to b, and returns the span's name. The head may stop anywhere after
-// its method.
+// Request adds what a head says to b, and returns the span's name. The head may stop anywhere after its method.
 func (d *Decoder) Request(b *attrs.Builder, data []byte, role span.Kind, ends *event.Endpoints) (name string, ok bool) {
-	var h head
-	if !h.parse(data) {
+	var h Head
+	if !h.Parse(data) {
 		return "", false
 	}
-	t := parseTarget(&h, socketScheme(ends))
-	name = d.describe(b, &h, &t, role, ends)
-	addHeaders(b, d.RequestHeaders, data)
+	name = d.Describe(b, &h, role, ends)
+	d.RequestHead(b, data)
 	return name, true
 }
 
-func (d *Decoder) describe(b *attrs.Builder, h *head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
+// Describe adds what a head says to b, apart from the chosen headers, and returns the span's name.
+func (d *Decoder) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *event.Endpoints) (name string) {
+	t := parseTarget(h, socketScheme(ends))
+	return d.describe(b, h, &t, role, ends)
+}
+
+func (d *Decoder) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
 	name = d.addMethod(b, h.method)
 	if role == span.Server {
 		addServer(b, h, t, ends)
@@ -54,7 +58,7 @@ func (d *Decoder) describe(b *attrs.Builder, h *head, t *target, role span.Kind,
 
 // AddStatus adds a status to s, and returns its error.type if it is a failure.
 func AddStatus(s *span.Span, status int) (errorType string) {
-	s.Attrs = append(s.Attrs, span.Int(attrs.StatusCode, int64(status)))
+	s.Attrs = span.AppendInt(s.Attrs, attrs.StatusCode, int64(status))
 	if status >= 500 || status < 100 || status >= 400 && s.Kind == span.Client {
 		return strconv.Itoa(status)
 	}
@@ -79,7 +83,7 @@ func (d *Decoder) addMethod(b *attrs.Builder, method []byte) (name string) {
 	return "HTTP"
 }
 
-func addServer(b *attrs.Builder, h *head, t *target, ends *event.Endpoints) {
+func addServer(b *attrs.Builder, h *Head, t *target, ends *event.Endpoints) {
 	client, host, proto := h.origin()
 	if s := parseScheme(proto); s.name != "" {
 		t.scheme = s

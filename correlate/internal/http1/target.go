@@ -95,7 +95,7 @@ type target struct {
 	hostUnseen bool
 }
 
-func parseTarget(h *head, implied scheme) target {
+func parseTarget(h *Head, implied scheme) target {
 	t := target{scheme: implied}
 	p, _, hasFragment := cut(h.target, '#')
 	t.cut = h.targetCut && !hasFragment

@@ -2,6 +2,7 @@ package http2
 
 import (
 	"bytes"
+	"encoding/binary"
 	"unsafe"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
@@ -94,17 +95,35 @@ type Description struct {
 	Failure string
 }
 
-// Describe adds the attributes of a stream that has ended to b, which must be empty. Unless broke is
-// empty, it is the error.type of what cut the stream short.
-func (x *Exchange) Describe(http *http1.Decoder, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) (d Description) {
+// Describe adds the attributes of a stream that has ended to b, which must be empty, apart from the chosen headers. Unless
+// broke is empty, it is the error.type of what cut the stream short.
+func (x *Exchange) Describe(http *http1.Decoder, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) Description {
 	if x.grpc {
-		d = x.describeCall(b, role, ends, broke)
-	} else {
-		d = Description{span.HTTP, http.DescribeFields(b, &x.request, role, ends), x.status, broke}
+		return x.describeCall(b, role, ends, broke)
 	}
+	return Description{span.HTTP, http.DescribeFields(b, &x.request, role, ends), x.status, broke}
+}
+
+// AppendKey appends all that Describe takes from x and broke.
+func (x *Exchange) AppendKey(key []byte, broke string) []byte {
+	var flags byte
+	for i, set := range [...]bool{x.grpc, x.hasCode, x.request.Partial} {
+		if set {
+			flags |= 1 << i
+		}
+	}
+	key = binary.LittleEndian.AppendUint64(append(key, flags), uint64(x.status)<<32|uint64(x.code))
+	key = append(append(key, byte(len(broke))), broke...)
+	for name, value := range &x.request.Values {
+		key = attrs.AppendKeyPart(key, byte(name), value)
+	}
+	return key
+}
+
+// AddHeaders adds the chosen headers.
+func (x *Exchange) AddHeaders(http *http1.Decoder, b *attrs.Builder) {
 	http.RequestHeaders.Add(b, x.request.Chosen, x.grpc)
 	http.ResponseHeaders.Add(b, x.response, x.grpc)
-	return d
 }
 
 // number reads up to nine decimal digits.

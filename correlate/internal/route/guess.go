@@ -42,8 +42,8 @@ func (g *guesses) limit(perService, total int) {
 	}
 }
 
-// find returns the route of a request. If it is a new one, that takes learn, and room.
-func (g *guesses) find(r *Request, learn bool) *Route {
+// find returns the node that has the route of a request, or nil. If it is a new one, that takes learn, and room.
+func (g *guesses) find(r *Request, learn bool) *node {
 	t := g.services[r.Service]
 	var at *node
 	if t != nil {
@@ -68,7 +68,7 @@ func (g *guesses) find(r *Request, learn bool) *Route {
 		at = g.add(r.Service, segments)
 	}
 	at.used = r.Now
-	return at.route
+	return at
 }
 
 func (n *node) child(segment string) *node {

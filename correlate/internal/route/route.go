@@ -54,6 +54,8 @@ type Finder struct {
 	// Routes that a service has answered with success are proven. The others have a smaller allowance of their
 	// own, so that requests for what does not exist cannot crowd out those for what does.
 	proven, doubtful guesses
+	// era changes whenever a path that has a proven route may get another.
+	era uint64
 }
 
 // Configure applies settings. Guessed routes stay, unless their caps change.
@@ -69,6 +71,7 @@ func (f *Finder) Configure(c conf.Routes) {
 		}
 	}
 	f.guessing = !c.NoGuessing
+	f.era++
 	const doubtfulShare = 5
 	each, total := cmp.Or(c.MaxPerService, defaultPerService), cmp.Or(c.MaxTotal, defaultTotal)
 	f.doubtful.limit(each/doubtfulShare, total/doubtfulShare)
@@ -102,6 +105,25 @@ type Request struct {
 	Status int
 	// Now is on the clock that Expire is given.
 	Now int64
+	// Recent, if set, is shared by requests with the same Path.
+	Recent *Recent
+}
+
+// Recent is the route that was last guessed for a path. The zero value holds none.
+type Recent struct {
+	service string
+	node    *node
+	era     uint64
+}
+
+// Again returns what Served would, if r.Recent is enough to tell, and otherwise nil. It needs no Path.
+func (f *Finder) Again(r *Request) *Route {
+	last := r.Recent
+	if last.node == nil || last.era != f.era || r.Pattern != nil || last.service != r.Service {
+		return nil
+	}
+	last.node.used = r.Now
+	return last.node.route
 }
 
 // Served returns the route of a request, or nil. full says that one would have been guessed, but for a cap.
@@ -113,17 +135,19 @@ func (f *Finder) Served(r Request) (route *Route, full bool) {
 	if route = cmp.Or(match(f.served, r.Service, r.Path), r.Pattern); route != nil || !f.guessing {
 		return route, false
 	}
-	switch s := r.Status; {
-	case s/100 == 2 || s == http.StatusNotModified || s == http.StatusSwitchingProtocols:
-		route = f.proven.find(&r, true)
-		return route, route == nil
-	case s == http.StatusNotFound || s == http.StatusMethodNotAllowed:
-		return f.proven.find(&r, false), false
+	s := r.Status
+	succeeded := s/100 == 2 || s == http.StatusNotModified || s == http.StatusSwitchingProtocols
+	at := f.proven.find(&r, succeeded)
+	switch {
+	case at != nil && r.Recent != nil:
+		*r.Recent = Recent{r.Service, at, f.era}
+	case at == nil && !succeeded && s != http.StatusNotFound && s != http.StatusMethodNotAllowed:
+		at = f.doubtful.find(&r, true)
 	}
-	if route = f.proven.find(&r, false); route == nil {
-		route = f.doubtful.find(&r, true)
+	if at == nil {
+		return nil, succeeded
 	}
-	return route, false
+	return at.route, false
 }
 
 // NamesCalls reports whether Called can return anything.
@@ -149,6 +173,7 @@ func match(byService map[string]*templates, service, path string) *Route {
 
 // Expire forgets the guessed routes that have been idle, which makes room for others.
 func (f *Finder) Expire(now int64) {
+	f.era++
 	f.proven.expire(now - idleTimeout)
 	f.doubtful.expire(now - idleTimeout)
 }

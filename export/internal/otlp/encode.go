@@ -3,6 +3,7 @@ package otlp
 import (
 	"encoding/binary"
 	"math"
+	"slices"
 	"strings"
 
 	"google.golang.org/protobuf/encoding/protowire"
@@ -27,10 +28,17 @@ var kinds = [math.MaxUint8 + 1]uint8{
 	span.Server: wire.KindServer, span.Client: wire.KindClient, span.Producer: wire.KindProducer, span.Consumer: wire.KindConsumer,
 }
 
+// encoder encodes spans within its limits.
+type encoder struct {
+	limits settings.Limits
+	// stems has the attributes of each, encoded.
+	stems span.Memo[[]byte]
+}
+
 // appendSpan appends the fields of a Span message.
-func appendSpan(b []byte, s *span.Span, limits *settings.Limits) []byte {
-	b = appendBytes(b, wire.SpanTraceID, s.TraceID[:])
-	b = appendBytes(b, wire.SpanID, s.ID[:])
+func (e *encoder) appendSpan(b []byte, s *span.Span) []byte {
+	limits := &e.limits
+	b = appendIDs(b, s)
 	if s.TraceState != "" {
 		b = appendString(b, wire.SpanTraceState, text.Valid(s.TraceState))
 	}
@@ -42,13 +50,8 @@ func appendSpan(b []byte, s *span.Span, limits *settings.Limits) []byte {
 		}
 	}
 	b = appendString(b, wire.SpanName, text.Valid(s.Name))
-	b = appendVarint(b, wire.SpanKind, uint64(kinds[s.Kind]))
-	b = protowire.AppendFixed64(append(b, tag(wire.SpanStart, protowire.Fixed64Type)), uint64(s.Start))
-	b = protowire.AppendFixed64(append(b, tag(wire.SpanEnd, protowire.Fixed64Type)), uint64(s.End))
-
-	for i := range min(len(s.Attrs), limits.Attributes) {
-		b = appendAttr(b, wire.SpanAttributes, &s.Attrs[i], limits.ValueLength)
-	}
+	b = appendKindAndTimes(b, s)
+	b = e.appendAttrs(b, s.Attrs[:min(len(s.Attrs), limits.Attributes)], s.Stem)
 	if dropped := len(s.Attrs) - limits.Attributes; dropped > 0 {
 		b = appendVarint(b, wire.SpanDroppedAttributes, uint64(dropped))
 	}
@@ -62,6 +65,42 @@ func appendSpan(b []byte, s *span.Span, limits *settings.Limits) []byte {
 		b = appendVarint(appendLength(b, wire.SpanStatus, 2), wire.StatusCode, wire.StatusError)
 	}
 	return appendFlags(b, wire.SpanFlags, flags, s.Sampled)
+}
+
+func appendIDs(b []byte, s *span.Span) []byte {
+	b, out := extend(b, 28)
+	out[0], out[1], *(*span.TraceID)(out[2:]) = tag(wire.SpanTraceID, protowire.BytesType), byte(len(s.TraceID)), s.TraceID
+	out[18], out[19], *(*span.ID)(out[20:]) = tag(wire.SpanID, protowire.BytesType), byte(len(s.ID)), s.ID
+	return b
+}
+
+func appendKindAndTimes(b []byte, s *span.Span) []byte {
+	b, out := extend(b, 20)
+	out[0], out[1] = tag(wire.SpanKind, protowire.VarintType), kinds[s.Kind]
+	out[2], out[11] = tag(wire.SpanStart, protowire.Fixed64Type), tag(wire.SpanEnd, protowire.Fixed64Type)
+	binary.LittleEndian.PutUint64(out[3:], uint64(s.Start))
+	binary.LittleEndian.PutUint64(out[12:], uint64(s.End))
+	return b
+}
+
+// extend returns b with n more bytes, and those bytes.
+func extend(b []byte, n int) (all, added []byte) {
+	all = slices.Grow(b, n)[:len(b)+n]
+	return all, all[len(b):][:n]
+}
+
+func (e *encoder) appendAttrs(b []byte, attrs []span.Attr, stem span.Stem) []byte {
+	if stem.Len > 0 && stem.Len <= len(attrs) {
+		encoded, known := e.stems.Of(stem)
+		if !known {
+			*encoded = e.appendAttrs((*encoded)[:0], attrs[:stem.Len], span.Stem{})
+		}
+		b, attrs = append(b, *encoded...), attrs[stem.Len:]
+	}
+	for i := range attrs {
+		b = appendAttr(b, wire.SpanAttributes, &attrs[i], e.limits.ValueLength)
+	}
+	return b
 }
 
 func appendLink(b []byte, l *span.Link) []byte {

@@ -165,12 +165,25 @@ func TestRandomBatchesDecodeAsTheGeneratedTypes(t *testing.T) {
 	}
 }
 
+func TestStemsChangeNoEncoding(t *testing.T) {
+	with, without := spantest.Stemmed(1, 2000)
+	for _, limits := range []settings.Limits{{Attributes: 128, ValueLength: 128}, {Attributes: 2, ValueLength: 2}} {
+		e := encoder{limits: limits}
+		for i := range with {
+			if got, want := e.appendSpan(nil, with[i]), e.appendSpan(nil, without[i]); !slices.Equal(got, want) {
+				t.Fatalf("span %d within %+v:\ngot  %q\nwant %q", i, limits, got, want)
+			}
+		}
+	}
+}
+
 func TestSpanLimits(t *testing.T) {
 	s := spantest.Server(1)
 	s.Attrs = []span.Attr{span.String("long key", "héllo"), {Key: "list", Str: "a\nbcde", IsList: true}, span.Int("n", 12345), span.Int("late", 1)}
 	s.Links = []span.Link{{ID: spantest.ID(1)}, {ID: spantest.ID(2)}, {ID: spantest.ID(3)}}
 	var got tracepb.Span
-	if err := proto.Unmarshal(appendSpan(nil, s, &settings.Limits{Attributes: 3, ValueLength: 2, Links: 1}), &got); err != nil {
+	e := encoder{limits: settings.Limits{Attributes: 3, ValueLength: 2, Links: 1}}
+	if err := proto.Unmarshal(e.appendSpan(nil, s), &got); err != nil {
 		t.Fatal(err)
 	}
 	s.Attrs, s.Links = s.Attrs[:3], s.Links[:1]

@@ -24,7 +24,6 @@ type queue struct {
 	maxSpans, maxBytes     int
 	batchSpans, batchBytes int
 	delay                  time.Duration
-	limits                 settings.Limits
 	account                *tally.Tally
 	// changed is signalled when next may have something new to return or to wait for.
 	changed chan struct{}
@@ -40,6 +39,7 @@ type queue struct {
 	// spans and bytes are what open and full hold. bytes counts whole buffers.
 	spans, bytes int
 	closed       bool
+	encoder      encoder
 	// Scratch space.
 	span, resource []byte
 }
@@ -48,7 +48,7 @@ func newQueue(d *settings.Destination, account *tally.Tally) *queue {
 	return &queue{
 		maxSpans: d.QueueSize, maxBytes: max(d.QueueSize*spanBytes, minQueueBytes),
 		batchSpans: d.BatchSize, batchBytes: min(d.BatchSize*spanBytes+resourceBytes, maxBatchBytes),
-		delay: d.Delay, limits: d.Limits, account: account, changed: make(chan struct{}, 1), groups: map[*span.Resource]int{},
+		delay: d.Delay, encoder: encoder{limits: d.Limits}, account: account, changed: make(chan struct{}, 1), groups: map[*span.Resource]int{},
 	}
 }
 
@@ -65,7 +65,7 @@ func (q *queue) add(s *span.Span) {
 		return
 	}
 
-	q.span = appendSpan(q.span[:0], s, &q.limits)
+	q.span = q.encoder.appendSpan(q.span[:0], s)
 	size := fieldSize(len(q.span))
 	group, known := q.groups[s.Resource]
 	if !known || q.open.room() < size {

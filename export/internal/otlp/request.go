@@ -9,7 +9,7 @@ import (
 
 // Request encodes spans, whole, as one ExportTraceServiceRequest.
 func Request(spans []*span.Span, version string) []byte {
-	limits := settings.Limits{Attributes: math.MaxInt, Links: math.MaxInt, ValueLength: math.MaxInt}
+	e := encoder{limits: settings.Limits{Attributes: math.MaxInt, Links: math.MaxInt, ValueLength: math.MaxInt}}
 	var b batch
 	var encoded []byte
 	groups := map[*span.Resource]int{}
@@ -19,7 +19,7 @@ func Request(spans []*span.Span, version string) []byte {
 			group = b.addGroup(appendResource(nil, s.Resource))
 			groups[s.Resource] = group
 		}
-		encoded = appendSpan(encoded[:0], s, &limits)
+		encoded = e.appendSpan(encoded[:0], s)
 		b.addSpan(group, encoded)
 	}
 	return b.appendRequest(nil, encodeScope(version))

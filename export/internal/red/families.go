@@ -22,6 +22,7 @@ const (
 	databaseClient
 	messagingClient
 	failedConnect
+	roles
 )
 
 func roleOf(s *span.Span) role {
@@ -131,7 +132,7 @@ var families = []family{
 	}},
 	{messagingClient, []attribute.Key{
 		semconv.MessagingSystemNameKey, semconv.MessagingOperationNameKey, semconv.MessagingOperationTypeKey,
-		semconv.MessagingDestinationNameKey, semconv.MessagingConsumerGroupNameKey, semconv.ErrorTypeKey,
+		semconv.MessagingDestinationNameKey, semconv.ErrorTypeKey,
 		semconv.ServerAddressKey, semconv.ServerPortKey,
 	}, []instrument{
 		{"messaging.client.operation.duration", seconds, "Duration of a producer's or a consumer's operations.", httpBounds, duration},

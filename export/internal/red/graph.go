@@ -85,13 +85,15 @@ func newGraph(c conf.ServiceGraph, limit int) *graph {
 	}
 }
 
-func (g *graph) observe(s *span.Span, role role, service string, now tick) {
-	h := half{service: service, failed: s.Failed, origin: originOf(s), since: now}
+func (g *graph) observe(s *span.Span, role role, source *target, from *origin, now tick) {
+	service := source.service
+	var h half
+	h.service, h.failed, h.origin, h.since = service, s.Failed, *from, now
 	h.nanos, _ = duration(s)
 	switch role {
 	case httpServer, rpcServer:
 		if s.Parent == (span.ID{}) {
-			g.edge(userNode, service, virtualNode, now).count(nil, &h)
+			g.fromUser(source, now).count(nil, &h)
 			return
 		}
 		h.call, h.isServer = g.pending.identify(s.TraceID, s.Parent), true
@@ -160,6 +162,14 @@ type edge struct{ *series }
 func (g *graph) edge(client, server, connection string, now tick) edge {
 	g.key = appendValue(appendValue(appendValue(g.key[:0], client), server), connection)
 	return edge{g.edges.get(g.key, nil, now)}
+}
+
+// fromUser returns the edge of the requests that start their traces at a target.
+func (g *graph) fromUser(to *target, now tick) edge {
+	if to.fromUser == nil || to.fromUser.removed || to.fromUser.isOverflow() {
+		to.fromUser = g.edge(userNode, to.service, virtualNode, now).series
+	}
+	return edge{to.fromUser.use(nil, now)}
 }
 
 // count adds a request. An end that was not seen is nil, and has no duration.

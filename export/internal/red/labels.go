@@ -66,16 +66,47 @@ func newLabeller(names []attribute.Key) labeller {
 	return l
 }
 
+// index returns the place of an attribute among the names, or -1.
+func (l *labeller) index(a *span.Attr) int {
+	for maybe := l.byLength[uint(len(a.Key))%uint(len(l.byLength))]; maybe != 0; maybe &= maybe - 1 {
+		if label := bits.TrailingZeros16(maybe); a.Key == string(l.names[label]) {
+			return label
+		}
+	}
+	return -1
+}
+
+// copyLabels appends those of attrs that are labels.
+func (l *labeller) copyLabels(to, attrs []span.Attr) []span.Attr {
+	for i := range attrs {
+		if l.index(&attrs[i]) >= 0 {
+			to = append(to, attrs[i])
+		}
+	}
+	return to
+}
+
+// hasLabels reports whether copyLabels would give these labels.
+func (l *labeller) hasLabels(attrs, labels []span.Attr) bool {
+	for i := range attrs {
+		if a := &attrs[i]; len(labels) > 0 && a.Key == labels[0].Key {
+			if want := &labels[0]; a.IsInt != want.IsInt || a.Int != want.Int || a.Str != want.Str {
+				return false
+			}
+			labels = labels[1:]
+		} else if l.index(a) >= 0 {
+			return false
+		}
+	}
+	return len(labels) == 0
+}
+
 // appendLabels appends their values to a key.
 func (l *labeller) appendLabels(key []byte, attrs []span.Attr, cleaned bool) []byte {
 	var found [maxLabels]*span.Attr
 	for i := len(attrs) - 1; i >= 0; i-- { // The first of a name counts.
-		a := &attrs[i]
-		for maybe := l.byLength[uint(len(a.Key))%uint(len(l.byLength))]; maybe != 0; maybe &= maybe - 1 {
-			if label := bits.TrailingZeros16(maybe); a.Key == string(l.names[label]) {
-				found[label] = a
-				break
-			}
+		if label := l.index(&attrs[i]); label >= 0 {
+			found[label] = &attrs[i]
 		}
 	}
 	for _, a := range found[:len(l.names)] {

@@ -41,8 +41,9 @@ type Metrics struct {
 	// agent owns the series that belong to no one service.
 	agent *target
 	idle  tick
-	// tables lists requests, then the graph's.
-	tables, requests []*table
+	// tables lists those of requests, then the graph's.
+	tables []*table
+	byRole [roles]*table
 	// wake ends a rest of the clock.
 	wake chan struct{}
 
@@ -53,6 +54,7 @@ type Metrics struct {
 	resting   bool
 	targets   targets
 	key       []byte
+	stems     span.Memo[recentSeries]
 	// graph is nil if it is disabled.
 	graph *graph
 }
@@ -67,9 +69,9 @@ func New(c conf.Metrics) *Metrics {
 	}
 	limit := cmp.Or(c.MaxSeries, defaultMaxSeries)
 	for i := range families {
-		m.tables = append(m.tables, newTable(&families[i], limit))
+		t := newTable(&families[i], limit)
+		m.tables, m.byRole[t.role] = append(m.tables, t), t
 	}
-	m.requests = m.tables
 	if !c.ServiceGraph.Disabled {
 		m.graph = newGraph(c.ServiceGraph, limit)
 		m.tables = append(m.tables, m.graph.edges)
@@ -89,11 +91,9 @@ func (m *Metrics) Observe(s *span.Span) {
 		}
 	}
 	source, role := m.targets.of(s.Resource), roleOf(s)
-	for _, t := range m.requests {
-		if t.role != role {
-			continue
-		}
-		series, from := m.seriesOf(s, t, source), originOf(s)
+	from := originOf(s)
+	if t := m.byRole[role]; t != nil {
+		series := m.seriesOf(s, t, source)
 		for i := range t.instruments {
 			if value, ok := t.instruments[i].measure(s); ok {
 				series.record(i, value, &from)
@@ -101,13 +101,37 @@ func (m *Metrics) Observe(s *span.Span) {
 		}
 	}
 	if m.graph != nil {
-		m.graph.observe(s, role, source.service, m.now)
+		m.graph.observe(s, role, source, &from, m.now)
 	}
 }
 
-// seriesOf tries the values as they are before it cleans them. A table has clean keys alone, so those that it
-// finds need no cleaning. Nor can a value that holds a separator pass for two, as that makes one too many.
 func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
+	if s.Stem.Len == 0 {
+		return m.seriesByKey(s, t, source)
+	}
+	last, known := m.stems.Of(s.Stem)
+	rest := s.Attrs[s.Stem.Len:]
+	if known && last.series.of == t && !last.series.removed && last.target == source.key && t.hasLabels(rest, last.labels) {
+		return last.series.use(source, m.now)
+	}
+	found := m.seriesByKey(s, t, source)
+	// The overflow series must count each use, and a series may find room later.
+	if *last = (recentSeries{found, source.key, t.copyLabels(last.labels[:0], rest)}); found.isOverflow() {
+		last.target = ""
+	}
+	return found
+}
+
+// recentSeries is that of the latest span with a stem, the key of its target, and the labels that follow the stem.
+type recentSeries struct {
+	series *series
+	target string
+	labels []span.Attr
+}
+
+// seriesByKey tries the values as they are before it cleans them. A table has clean keys alone, so those that it
+// finds need no cleaning. Nor can a value that holds a separator pass for two, as that makes one too many.
+func (m *Metrics) seriesByKey(s *span.Span, t *table, source *target) *series {
 	m.key = t.appendLabels(append(m.key[:0], source.key...), s.Attrs, false)
 	if known := t.find(m.key, source, m.now); known != nil {
 		return known

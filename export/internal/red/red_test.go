@@ -318,6 +318,44 @@ func TestSeriesOverflowAndExpire(t *testing.T) {
 	})
 }
 
+func TestStemsChangeNoSeries(t *testing.T) {
+	for _, limit := range []int{5, 1000} {
+		synctest.Test(t, func(t *testing.T) {
+			settings := conf.Metrics{MaxSeries: limit, IdleTimeout: time.Minute}
+			got, want := New(settings), New(settings)
+			go got.Expire(t.Context())
+			go want.Expire(t.Context())
+			with, without := spantest.Stemmed(1, 2000)
+			for i := range with {
+				got.Observe(with[i])
+				want.Observe(without[i])
+				if i%200 != 199 {
+					continue
+				}
+				if a, b := scrape(t, got), scrape(t, want); a != b || got.Overflowed() != want.Overflowed() {
+					t.Fatalf("after %d spans, with room for %d series:\n%s\nwant\n%s", i, limit, a, b)
+				}
+				time.Sleep(time.Duration(i%400)*time.Second/4 + time.Millisecond) // Every other time, all series expire.
+				synctest.Wait()
+			}
+		})
+	}
+}
+
+func TestAnEdgeFromTheUserComesBackAfterItExpires(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		m := New(conf.Metrics{IdleTimeout: time.Minute})
+		go m.Expire(t.Context())
+		for range 2 {
+			m.Observe(spantest.Server(1))
+			if sum, _ := total(t, m, "traces_service_graph_request_total"); sum != 1 {
+				t.Errorf("the graph has %d requests", sum)
+			}
+			time.Sleep(2 * time.Minute)
+		}
+	})
+}
+
 func liveHeap() int {
 	runtime.GC()
 	var stats runtime.MemStats

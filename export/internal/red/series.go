@@ -2,6 +2,7 @@ package red
 
 import (
 	"maps"
+	"math"
 	"math/bits"
 	"slices"
 	"strings"
@@ -20,6 +21,8 @@ type table struct {
 	labeller
 	// labels are the Prometheus names of the family's attributes.
 	labels []string
+	// limits are the bounds of each instrument in what it measures, which spares a span the conversion.
+	limits [][]int64
 
 	limit  int
 	series map[string]*series
@@ -41,6 +44,8 @@ type series struct {
 	start  int64
 	used   tick
 	points []point
+	// removed tells those who remember it that it has left its table.
+	removed bool
 }
 
 type point struct {
@@ -96,6 +101,13 @@ func newTable(f *family, limit int) *table {
 	for _, attr := range f.attrs {
 		t.labels = append(t.labels, labelName(string(attr)))
 	}
+	for _, in := range f.instruments {
+		var limits []int64
+		for _, bound := range in.bounds {
+			limits = append(limits, int64(math.Round(bound/in.inUnit(1))))
+		}
+		t.limits = append(t.limits, limits)
+	}
 	return t
 }
 
@@ -108,6 +120,11 @@ func (t *table) find(key []byte, source *target, now tick) *series {
 		}
 		t.last = s
 	}
+	return s.use(source, now)
+}
+
+// use notes that a span of source is about to be counted in s, and returns s.
+func (s *series) use(source *target, now tick) *series {
 	if s.used = now; source.newerThan(s.target) {
 		s.target = source
 	}
@@ -139,7 +156,10 @@ func (t *table) newSeries(key string, source *target) *series {
 
 func (t *table) removeBefore(when tick) {
 	t.last = nil
-	maps.DeleteFunc(t.series, func(_ string, s *series) bool { return s.used < when })
+	maps.DeleteFunc(t.series, func(_ string, s *series) bool {
+		s.removed = s.used < when
+		return s.removed
+	})
 }
 
 func (t *table) list() []*series {
@@ -159,16 +179,16 @@ func (s *series) add(i int, value int64) {
 // record is add for any instrument.
 func (s *series) record(i int, value int64, from *origin) {
 	s.add(i, value)
-	in, p := &s.of.instruments[i], &s.points[i]
-	if in.bounds == nil {
+	limits, p := s.of.limits[i], &s.points[i]
+	if limits == nil {
 		return
 	}
 	at := 0
-	for scaled := in.inUnit(float64(value)); at < len(in.bounds) && scaled > in.bounds[at]; {
+	for at < len(limits) && value > limits[at] {
 		at++
 	}
 	if p.buckets == nil {
-		p.buckets = make([]uint64, len(in.bounds)+1)
+		p.buckets = make([]uint64, len(limits)+1)
 	}
 	p.buckets[at]++
 	if !from.sampled() {

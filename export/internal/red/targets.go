@@ -14,7 +14,7 @@ import (
 const maxTargets = 2048
 
 // target is an instance of a service, as one of its processes describes it. Its processes share their series, or
-// a server that forks for each request would make a series for each. It never changes.
+// a server that forks for each request would make a series for each. Only fromUser ever changes.
 type target struct {
 	service, job, instance string
 	// key is the same for all processes of an instance.
@@ -22,6 +22,8 @@ type target struct {
 	resource *span.Resource
 	// serial is higher for a process that was first seen later.
 	serial uint64
+	// fromUser is nil, or what graph.fromUser last returned. Metrics.mu guards it.
+	fromUser *series
 }
 
 func newTarget(r *span.Resource) *target {

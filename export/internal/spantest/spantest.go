@@ -4,6 +4,9 @@ package spantest
 import (
 	"encoding/binary"
 	"maps"
+	"math/rand/v2"
+	"slices"
+	"strconv"
 	"time"
 
 	"github.com/underspan/underspan/internal/span"
@@ -30,6 +33,40 @@ func Server(n int) *span.Span {
 	}
 	copy(s.TraceID[8:], s.ID[:])
 	return s
+}
+
+// Stemmed returns n spans, of two processes, most of which have a stem. Stems take each other's slots, and what follows
+// a stem varies. The second list has the same spans with no stems.
+func Stemmed(seed uint64, n int) (with, without []*span.Span) {
+	random := rand.New(rand.NewPCG(seed, 0))
+	resources := []*span.Resource{shop, {Service: "cart"}}
+	var stems [6]span.Span
+	for i := range n {
+		at := random.IntN(len(stems))
+		if stem := &stems[at]; stem.Attrs == nil || random.IntN(20) == 0 {
+			stem.Attrs = []span.Attr{
+				span.String("http.request.method", []string{"GET", "PUT"}[random.IntN(2)]), span.String("url.path", "/"+strconv.Itoa(i)),
+				span.String("server.address", "h\xff"+strconv.Itoa(random.IntN(2))), span.Int("server.port", 80),
+			}[:1+random.IntN(4)]
+			stem.Stem = span.NewStem(at/2, len(stem.Attrs))
+		}
+		s := Server(i + 1)
+		s.Resource, s.Kind = resources[random.IntN(8)/7], []span.Kind{span.Server, span.Client}[random.IntN(8)/7]
+		s.Attrs, s.Stem = slices.Clone(stems[at].Attrs), stems[at].Stem
+		for _, a := range []span.Attr{
+			span.Int("network.peer.port", int64(i)), span.Int("http.response.status_code", 200+int64(random.IntN(8)/7)),
+			span.String("http.route", "/r"+strconv.Itoa(random.IntN(8)/7)),
+		} {
+			if random.IntN(8) > 0 {
+				s.Attrs = append(s.Attrs, a)
+			}
+		}
+		s.Name += strconv.Itoa(random.IntN(8) / 7)
+		plain := *s
+		plain.Stem = span.Stem{}
+		with, without = append(with, s), append(without, &plain)
+	}
+	return with, without
 }
 
 // ID returns n as a span ID.

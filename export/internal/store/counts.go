@@ -71,7 +71,8 @@ type counts struct {
 	since  int64
 	step   int64
 	routes map[routeKey]*route
-	// recent spares nearly every span the map, which is slow to hash a key of several parts.
+	// byStem and recent hold guesses, which spare nearly every span the map. That is slow to hash a key of several parts.
+	byStem span.Memo[*route]
 	recent [1024]*route
 	seed   maphash.Seed
 	// history holds the closed steps, oldest first.
@@ -94,7 +95,12 @@ func (c *counts) routeOf(s *span.Span) *route {
 	}
 	c.reach(s.End)
 	key := routeKey{serviceOf(s), text.Clip(s.Name, maxName), s.Kind == span.Client || s.Kind == span.Producer}
-	slot := &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service)+uint64(s.Kind))%uint64(len(c.recent))]
+	var slot **route
+	if s.Stem.Len > 0 {
+		slot, _ = c.byStem.Of(s.Stem)
+	} else {
+		slot = &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service)+uint64(s.Kind))%uint64(len(c.recent))]
+	}
 	if *slot == nil || (*slot).routeKey != key {
 		if *slot = c.routes[key]; *slot == nil {
 			*slot = c.newRoute(key)
@@ -172,6 +178,7 @@ func (c *counts) reach(now int64) {
 			c.pins.forget(&r.best)
 			delete(c.routes, key)
 			clear(c.recent[:])
+			c.byStem = span.Memo[*route]{}
 		}
 	}
 	for len(c.history) > 0 && (c.history[0].step < c.step-Steps || c.bytes > c.maxBytes || c.history[0].step*c.width+c.width <= c.since) {

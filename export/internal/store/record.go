@@ -118,9 +118,23 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 			b[len(b)-1] = 1
 		}
 	}
-	number := uint16(inlineKey)
-	for i := range s.Attrs {
-		a, valueType := &s.Attrs[i], uint64(typeString)
+	rest, number := s.Attrs, uint16(inlineKey)
+	if s.Stem.Len > 0 {
+		stem, known := k.stems.Of(s.Stem)
+		if !known {
+			stem.bytes, stem.last = k.appendAttrs(stem.bytes[:0], rest[:s.Stem.Len], number)
+		}
+		b, rest, number = append(b, stem.bytes...), rest[s.Stem.Len:], stem.last
+	}
+	b, _ = k.appendAttrs(b, rest, number)
+	order.PutUint16(b[atSize:], uint16(len(b)))
+	return b
+}
+
+// appendAttrs takes the number of the key before the first, and returns that of the last.
+func (k *keys) appendAttrs(b []byte, attrs []span.Attr, number uint16) ([]byte, uint16) {
+	for i := range attrs {
+		a, valueType := &attrs[i], uint64(typeString)
 		number = k.number(a.Key, number)
 		if tag := number<<typeBits + typeString; tag < 0x80 && number != inlineKey && len(a.Str) < 0x80 && !a.IsInt && !a.IsList {
 			b = append(append(b, byte(tag), byte(len(a.Str))), a.Str...) // As below, but quicker.
@@ -140,15 +154,14 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 			b = appendString(b, a.Str)
 		}
 	}
-	order.PutUint16(b[atSize:], uint16(len(b)))
-	return b
+	return b, number
 }
 
 // shorten returns as much of s as fits a record. Long values are cut before any attribute is left out.
 func shorten(s *span.Span) *span.Span {
 	const maxValue, maxLinks, overhead = 2048, 64, 32
 	short := *s
-	short.Name, short.TraceState, short.Attrs = text.Clip(s.Name, maxName), "", nil
+	short.Name, short.TraceState, short.Attrs, short.Stem = text.Clip(s.Name, maxName), "", nil, span.Stem{}
 	short.Links = s.Links[:min(len(s.Links), maxLinks)]
 	room := maxRecord - headerSize - 2*(maxName+overhead) - maxLinks*linkSize
 	for _, a := range s.Attrs {

@@ -109,6 +109,20 @@ func TestSpansComeBackAsTheyWent(t *testing.T) {
 	}
 }
 
+func TestStemsChangeNothingStored(t *testing.T) {
+	with, without := spantest.Stemmed(1, 2000)
+	got, want := newFixture(t, 8<<20), newFixture(t, 8<<20)
+	for i := range with {
+		clock := int64(i) / 500 * int64(time.Hour) // Routes are forgotten in between.
+		with[i].End, without[i].End = spantest.Epoch+clock, spantest.Epoch+clock
+		got.clock, want.clock = clock, clock
+		got.add(with[i])
+		want.add(without[i])
+		equal(t, "the span", got.load(with[i].TraceID).nodes[0].whole, want.load(with[i].TraceID).nodes[0].whole)
+	}
+	equal(t, "the overview", got.Overview(0, true), want.Overview(0, true))
+}
+
 func TestHugeSpanIsCutAndCounted(t *testing.T) {
 	f := newFixture(t, MinSize)
 	s := f.span(1, 1, 0, "shop "+strings.Repeat("n", 1<<17), 0, 1, span.String("long", strings.Repeat("x", 1<<20)), span.Int("status", 200))

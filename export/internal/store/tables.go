@@ -23,6 +23,13 @@ type keys struct {
 	numbers map[string]uint16
 	// follower guesses a key from the one before it, which spares nearly all of them the hashing. It has two guesses each.
 	follower [maxKeys][2]uint16
+	stems    span.Memo[encodedAttrs]
+}
+
+type encodedAttrs struct {
+	bytes []byte
+	// last is the number of the last key.
+	last uint16
 }
 
 // number takes that of the key before this one, or inlineKey for the first.
