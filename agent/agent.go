@@ -117,7 +117,7 @@ func (a *app) run(ctx context.Context, flags *pflag.FlagSet) error {
 	}
 	if !cfg.Selects() {
 		return usageError(errors.New("nothing is selected, so nothing would be traced; select with --port P, " +
-			"--exe GLOB, --pid N, --cgroup DIR or --all, or use underspan exec -- COMMAND"))
+			"--exe GLOB, --pid N, --cgroup DIR, --kube-node NAME or --all, or use underspan exec -- COMMAND"))
 	}
 	if os.Getpid() == 1 {
 		return errors.New("the agent has a PID namespace to itself, so it sees nothing to trace; " +

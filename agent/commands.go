@@ -43,8 +43,8 @@ func (a *app) runCommand() *cobra.Command {
 		Short: "Trace the selected processes until stopped",
 		Long: "Trace the selected processes until stopped. Selectors add up, inside the --cgroup fence.\n" +
 			"Traces go to OTEL_EXPORTER_OTLP_ENDPOINT or, without one, to standard output.\n" +
-			"Each flag also has an UNDERSPAN_* variable and a key in the --config file, which is read again\n" +
-			"when it changes and on SIGHUP.",
+			"Each flag also has a variable (UNDERSPAN_*, or OTEL_PROPAGATORS) and a key in the --config file,\n" +
+			"which is read again when it changes and on SIGHUP.",
 		Args: noArguments,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM)

@@ -20,7 +20,6 @@ import (
 const (
 	followInterval = time.Second
 	defaultTraces  = 20
-	minIDDigits    = 4
 )
 
 func (a *app) tracesCommand() *cobra.Command {
@@ -136,8 +135,8 @@ func (a *app) showTrace(ctx context.Context, client admin.Client, id string, asJ
 // completeID finds the one trace whose ID has this start.
 func completeID(ctx context.Context, client admin.Client, start string) (string, error) {
 	const digits = 2 * 16
-	if len(start) < minIDDigits || len(start) > digits || strings.Trim(start, "0123456789abcdef") != "" {
-		return "", usageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, minIDDigits, digits))
+	if len(start) < browse.MinIDDigits || len(start) > digits || strings.Trim(start, "0123456789abcdef") != "" {
+		return "", usageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, browse.MinIDDigits, digits))
 	}
 	if len(start) == digits {
 		return start, nil

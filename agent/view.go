@@ -30,7 +30,8 @@ func (a *app) viewCommand() *cobra.Command {
 			if token == "" && !admin.IsLoopback(listen) {
 				return misuse(cmd, fmt.Sprintf("--listen %q is not a loopback HOST:PORT, so it needs UNDERSPAN_TOKEN or --token-file", listen))
 			}
-			return a.view(cmd, paths, admin.Options{Addr: listen, Token: token, Log: slog.New(slog.NewTextHandler(a.stderr, nil))})
+			log := slog.New(slog.NewTextHandler(a.stderr, nil))
+			return a.view(cmd, paths, admin.Options{Addr: listen, Token: token, FilesOnly: true, Log: log})
 		},
 	}
 	cmd.Flags().StringVar(&listen, "listen", "127.0.0.1:0", "serve the page on `ADDR`; port 0 is any free one")

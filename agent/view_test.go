@@ -30,10 +30,12 @@ func TestViewServesTheCommands(t *testing.T) {
 	agenttest.Contains(t, ask("top --sort p99", 0).stdout.String(), "SERVICE", "P99")
 	id := strings.Fields(strings.Split(ask("traces --slowest", 0).stdout.String(), "\n")[1])[0]
 	agenttest.Contains(t, ask("traces "+strings.ToUpper(id), 0).stdout.String(), "trace "+id, "SELF", "of the time")
+	agenttest.Contains(t, ask("traces "+id[:6], 0).stdout.String(), "trace "+id)
+	expectOneLine(t, ask("status", 1).stderr.String(), "only shows files")
 	agenttest.Contains(t, ask("traces --service nobody", 0).stderr.String(), "No trace matches")
 	expectOneLine(t, ask("traces abcdef", 1).stderr.String(), "no trace here has an ID that starts with abcdef")
 	for line, want := range map[string]string{
-		"traces xyz": "is not a trace ID", "traces abcd --error": "not both", "traces --min 2s --max 1s": "above max",
+		"traces xyz": "is not a trace ID", "traces " + id[:5]: "give 6 to 32", "traces abcd --error": "not both", "traces --min 2s --max 1s": "above max",
 		"traces --limit 5000": "from 1 to 1000", "traces -f --slowest": "use --min", "top --sort size": "is not rate",
 		"view": "give the FILE", "view --listen :0 " + traceFile: "needs UNDERSPAN_TOKEN",
 	} {

@@ -20,6 +20,9 @@ const (
 	MaxLimit     = 1000
 )
 
+// MinIDDigits is how much of a trace's ID a search needs. Fewer digits, such as a status, would match some by chance.
+const MinIDDigits = 6
+
 // Query finds the traces in which one span meets every condition. A zero field sets none.
 type Query struct {
 	Service string

@@ -26,6 +26,9 @@ type Switches struct {
 	ResponseHeads bool
 }
 
+// MaxPorts bounds the ports by which processes are selected.
+const MaxPorts = 1024
+
 // The bounds of Switches and Sampling.
 const (
 	MaxTrusted = 256

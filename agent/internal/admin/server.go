@@ -39,7 +39,9 @@ type Options struct {
 	Metrics  prometheus.Gatherer
 	Requests Families
 	Traces   browse.Source
-	Log      *slog.Logger
+	// FilesOnly says that no agent is behind the server, so that there will never be a status.
+	FilesOnly bool
+	Log       *slog.Logger
 }
 
 // Listen starts a server. An error includes its remedy.
@@ -62,7 +64,11 @@ func Listen(o Options) (*Server, error) {
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { _, _ = fmt.Fprintln(w, "ok") })
 	mux.HandleFunc("GET /readyz", s.serveReady)
 	private := http.NewServeMux()
-	private.HandleFunc("GET /status", s.serveStatus)
+	if o.FilesOnly {
+		private.HandleFunc("GET /status", refuseStatus)
+	} else {
+		private.HandleFunc("GET /status", s.serveStatus)
+	}
 	addAPI(private, o.Traces)
 	addPage(private)
 	mux.Handle("GET /", guard{next: private, token: o.Token, loopback: IsLoopback(s.addr)})
@@ -110,4 +116,8 @@ func (s *Server) serveStatus(w http.ResponseWriter, _ *http.Request) {
 		return
 	}
 	writeJSON(w, (*status)())
+}
+
+func refuseStatus(w http.ResponseWriter, _ *http.Request) {
+	http.Error(w, "this is underspan view, which only shows files and has no status; try top or traces", http.StatusNotFound)
 }

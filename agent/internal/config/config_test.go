@@ -184,7 +184,12 @@ func TestRingSizes(t *testing.T) {
 }
 
 func TestBadValuesNameSourceAndRemedy(t *testing.T) {
+	ports := "1"
+	for port := 2; port <= 1025; port++ {
+		ports += fmt.Sprint(",", port)
+	}
 	for _, c := range []struct{ args, environ, want string }{
+		{"--port " + ports, "", `--port: "1025" is one too many`},
 		{"--port 0", "", `--port: "0" is not a port; give a number from 1 to 65535`},
 		{"--port 65536", "", "from 1 to 65535"},
 		{"--port 80,", "", "--port: the value is empty"},

@@ -13,6 +13,7 @@ import (
 	"strings"
 
 	"github.com/underspan/underspan/internal/conf"
+	"github.com/underspan/underspan/internal/policy"
 )
 
 type kind uint8
@@ -119,7 +120,9 @@ func addPort(c *Config, value string) error {
 	if err != nil || port == 0 {
 		return errors.New("is not a port; give a number from 1 to 65535")
 	}
-	c.Ports = appendNew(c.Ports, uint16(port))
+	if c.Ports = appendNew(c.Ports, uint16(port)); len(c.Ports) > policy.MaxPorts {
+		return fmt.Errorf("is one too many; give at most %d ports, or select by --exe or --cgroup", policy.MaxPorts)
+	}
 	return nil
 }
 

@@ -135,10 +135,8 @@ func (m *matcher) matches(r record) bool {
 	if len(m.text) == 0 {
 		return true
 	}
-	// A few digits, such as a status, would match some IDs by chance.
-	const leastDigits = 6
 	m.buffer = hex.AppendEncode(m.buffer[:0], r[atTrace:atID])
-	if len(m.text) >= leastDigits && bytes.HasPrefix(m.buffer, m.text) {
+	if len(m.text) >= browse.MinIDDigits && bytes.HasPrefix(m.buffer, m.text) {
 		return true
 	}
 	m.buffer = append(m.buffer[:0], b.name...)
