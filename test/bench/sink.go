@@ -1,8 +1,9 @@
 package main
 
 import (
-	"io"
+	"bytes"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -15,14 +16,19 @@ const maxExport = 64 << 20
 var pathToSpans = []protowire.Number{1, 2, 2}
 
 // sink is an OTLP/HTTP receiver that counts spans. It shares the machine with what is measured, so it
-// does not decode them.
+// does not decode them, and it reuses its buffers.
 type sink struct{ count atomic.Uint64 }
 
+var bodies = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
 func (s *sink) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxExport))
+	body := bodies.Get().(*bytes.Buffer)
+	defer bodies.Put(body)
+	body.Reset()
+	_, err := body.ReadFrom(http.MaxBytesReader(w, r.Body, maxExport))
 	var n uint64
 	if err == nil && r.URL.Path == "/v1/traces" {
-		n, err = countFields(body, pathToSpans)
+		n, err = countFields(body.Bytes(), pathToSpans)
 	}
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
