@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/sessions.h"
+#include "lib/warm.h"
 #include "protocols/http1.h"
 #include "protocols/http2.h"
 #include "protocols/messages.h"
@@ -98,7 +99,11 @@ INLINE void parse(u32 slot, struct work *w, struct conn *conn, struct stream *s,
 	w->position = position;
 	w->at = w->head_from = 0;
 	w->end = replayed;
-	w->stream = *s;
+	w->is_http1 = !w->seeking && !protocol && !s->is_http2;
+	if (w->is_http1 && at_rest(s))
+		copy_resting(&w->stream, s);
+	else
+		w->stream = *s;
 	__builtin_memcpy(__builtin_assume_aligned(w->look_back, 8), __builtin_assume_aligned(s->look_back, 8),
 			 LOOK_BACK);
 	if (!is_request)
@@ -117,7 +122,10 @@ INLINE void parse(u32 slot, struct work *w, struct conn *conn, struct stream *s,
 	if (w->ahead && !w->stream.discarding)
 		w->stream.ahead += parse_position(w) - position;
 	w->stream.touched |= parse_position(w) != position || !w->ahead;
-	*s = w->stream;
+	if (w->is_http1 && at_rest(&w->stream))
+		copy_resting(s, &w->stream);
+	else
+		*s = w->stream;
 }
 
 // Takes work.left bytes that have moved or, if work.ahead is set, those about to be sent.
@@ -149,6 +157,7 @@ GLOBAL int feed(u32 slot)
 	parse(slot, w, conn, s, position + parsed);
 	if (w->began_count)
 		tell_runtime(slot);
+	warm_ring(&w->warmed);
 	return 0;
 }
 

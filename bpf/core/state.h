@@ -43,17 +43,6 @@ struct stream {
 	u8 look_back[LOOK_BACK];
 	// How many bytes were parsed before they were sent, and are still unsent.
 	u64 ahead;
-	// The request head that is passing: when and where it began, and how much of it the agent has.
-	u64 head_time;
-	u32 head_position;
-	u16 head_reported;
-	bool in_head, head_lost;
-	// The head is a response's.
-	bool of_response;
-	// The context that the head names, and whether it tries to name one.
-	struct context header;
-	struct fields fields;
-	u8 headers_seen;
 	// Differs from the connection's when the other direction has changed the mode.
 	u8 epoch;
 	// Nothing more is parsed until the mode changes or, while seeking, until the next turn.
@@ -62,7 +51,41 @@ struct stream {
 	bool is_http2;
 	// Some bytes have passed.
 	bool touched;
+	bool in_head;
+
+	// The rest is about the head that is passing, and begin_head sets it. First when and where that
+	// began.
+	u64 head_time;
+	u32 head_position;
+	// How much of it the agent has.
+	u16 head_reported;
+	bool head_lost;
+	// The head is a response's.
+	bool of_response;
+	// The context that the head names, and whether it tries to name one.
+	struct context header;
+	struct fields fields;
+	u8 headers_seen;
 };
+
+// Whether an HTTP/1 stream is in neither a head nor a line.
+INLINE bool at_rest(const struct stream *s)
+{
+	return !s->in_head && !s->line.len;
+}
+
+INLINE void copy_part(void *to, const void *from, const u32 start, const u32 end)
+{
+	__builtin_memcpy(__builtin_assume_aligned(to + start, 8), __builtin_assume_aligned(from + start, 8),
+			 end - start);
+}
+
+// Copies all that matters of a stream at rest, which is a sixth of it.
+INLINE void copy_resting(struct stream *to, const struct stream *from)
+{
+	copy_part(to, from, offsetof(struct stream, line.len), sizeof(struct http1));
+	copy_part(to, from, offsetof(struct stream, look_back), offsetof(struct stream, head_time));
+}
 
 // A request in flight. Its stream is 0 if it is an HTTP/1 connection's only one.
 struct request_id {
@@ -260,12 +283,17 @@ struct work {
 	// How many bytes at the cursor to pass over, and how many to parse after that.
 	u64 skip, left;
 
-	s32 users;
+	// They differ by the number of hooks that use this, or are trying to.
+	u32 claims, releases;
 	struct dice dice;
+	// For warm_ring.
+	u64 warmed;
 	enum transport transport;
 	// Set while bytes are parsed before they are sent.
 	bool ahead;
 	bool is_request, seeking;
+	// The stream is known to be HTTP/1.
+	bool is_http1;
 	u64 now;
 	u64 first_buffer;
 	// The position of the byte after the window.
@@ -326,7 +354,8 @@ INLINE struct work *find_work(u32 slot)
 
 INLINE void release_work(struct work *w)
 {
-	ATOMIC_ADD(w->users, -1);
+	barrier();
+	*(volatile u32 *)&w->releases += 1;
 }
 
 INLINE struct work *claim_work(u32 *slot)
@@ -341,13 +370,17 @@ INLINE struct work *claim_work(u32 *slot)
 
 		if (!w)
 			break;
-		ATOMIC_ADD(w->users, 1);
-		if (*(volatile s32 *)&w->users == 1) {
+
+		// Only the user writes this, which so needs no atomic. A stale value can only fail the claim.
+		u32 releases = *(volatile u32 *)&w->releases;
+
+		ATOMIC_ADD(w->claims, 1);
+		if (*(volatile u32 *)&w->claims == releases + 1) {
 			*slot = first + i;
 			w->tls = false;
 			return w;
 		}
-		release_work(w);
+		ATOMIC_ADD(w->claims, -1);
 	}
 	count(FAULT_BUSY);
 	return NULL;

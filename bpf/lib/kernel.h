@@ -296,6 +296,15 @@ struct msghdr {
 	struct iov_iter msg_iter;
 };
 
+struct bpf_ringbuf {
+	unsigned long producer_pos;
+	char data[];
+};
+
+struct bpf_ringbuf_map {
+	struct bpf_ringbuf *rb;
+};
+
 #pragma clang attribute pop
 
 #define HAS_FIELD(type, field) bpf_core_field_exists(((struct type *)0)->field)

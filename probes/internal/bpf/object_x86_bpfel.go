@@ -200,13 +200,17 @@ type UsConn struct {
 		_            [120]byte
 		LookBack     [16]uint8
 		Ahead        uint64
+		Epoch        uint8
+		Discarding   bool
+		IsHttp2      bool
+		Touched      bool
+		InHead       bool
+		_            [3]byte
 		HeadTime     uint64
 		HeadPosition uint32
 		HeadReported uint16
-		InHead       bool
 		HeadLost     bool
 		OfResponse   bool
-		_            [7]byte
 		Header       UsContext
 		Fields       struct {
 			_              structs.HostLayout
@@ -224,11 +228,7 @@ type UsConn struct {
 			_              [6]byte
 		}
 		HeadersSeen uint8
-		Epoch       uint8
-		Discarding  bool
-		IsHttp2     bool
-		Touched     bool
-		_           [3]byte
+		_           [7]byte
 	}
 }
 
