@@ -49,7 +49,7 @@ func newHTTP(o *settings.Destination, userAgent string) *httpTransport {
 	return &httpTransport{url: o.URL, header: header, gzip: o.Gzip, encode: encode, client: &http.Client{
 		CheckRedirect: checkRedirect,
 		Transport: &http.Transport{
-			Proxy: http.ProxyFromEnvironment, TLSClientConfig: o.TLS, ForceAttemptHTTP2: true,
+			Proxy: http.ProxyFromEnvironment, DialContext: dialBulk, TLSClientConfig: o.TLS, ForceAttemptHTTP2: true,
 			TLSHandshakeTimeout: o.Timeout, MaxIdleConnsPerHost: maxInFlight, IdleConnTimeout: idleTimeout,
 			MaxResponseHeaderBytes: maxResponse,
 			// Without pings, a dead HTTP/2 connection is used until the kernel gives it up.
