@@ -21,6 +21,11 @@ const (
 function init(args) for i = 1, tonumber(args[1]) do all[i] = wrk.format("GET", "/r" .. (i - 1)) end end
 function request() at = at % #all + 1; return all[at] end
 `
+	// idsScript has it ask for a new path each time.
+	idsScript = `local before, after = wrk.format("GET", "/users/@", {Host = "localhost"}):match("(.*)@(.*)")
+local id = os.time() % 1000 * 1000000
+function request() id = id + 1; return before .. id .. after end
+`
 	// grpcConnections carry the calls that other workloads spread over one connection each.
 	grpcConnections = 4
 )
@@ -55,6 +60,9 @@ func (g generator) saturate(ctx context.Context, d time.Duration) (load, error) 
 	args := []string{"--threads", "1", "--connections", strconv.Itoa(g.inFlight()), "--timeout", "30", "--duration", seconds, g.scheme + "://" + g.addr + "/"}
 	if g.scale > 0 {
 		args = append(args, "--script", g.file("routes.lua"), "--", strconv.Itoa(routesEach*g.scale))
+	}
+	if g.newPaths {
+		args = append(args, "--script", g.file("ids.lua"))
 	}
 	return generate(ctx, wrkTotals, "wrk", args...)
 }

@@ -118,7 +118,7 @@ type result struct {
 func compare(ctx context.Context, s settings, w workload) ([]*result, error) {
 	var results []*result
 	for _, by := range sides {
-		unfit := by.tracer == sdk && w.noSDK || by.tracer == peer && s.peer == "" || by.tracer == bystander && w.name != workloads[0].name
+		unfit := by.tracer == sdk && w.noSDK || by.tracer == peer && s.peer == "" || !by.traces() && w.name != workloads[0].name
 		if by.tracer == nothing || !unfit && s.sides.MatchString(by.name) {
 			results = append(results, &result{side: by})
 		}

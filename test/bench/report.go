@@ -94,7 +94,7 @@ func printReport(out io.Writer, name string, results []*result, programs bool) e
 		}, "\t"))
 	}
 	for _, r := range results {
-		if r.tracer != nothing && r.tracer != bystander {
+		if r.traces() {
 			fmt.Fprintln(table, r.describeSpans())
 		}
 		last := r.samples[len(r.samples)-1]

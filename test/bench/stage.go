@@ -26,6 +26,8 @@ const (
 	sdk
 	// bystander is the agent when it traces another process, which is idle.
 	bystander
+	// emptyHooks is no agent, but programs that do nothing.
+	emptyHooks
 	peer
 )
 
@@ -40,8 +42,11 @@ var sides = []side{
 	{"untraced", nothing, 0},
 	{"underspan", underspan, 1}, {"underspan-1%", underspan, 0.01},
 	{"sdk", sdk, 1}, {"sdk-1%", sdk, 0.01},
-	{"unselected", bystander, 1}, {"peer", peer, 1},
+	{"unselected", bystander, 1}, {"empty-hooks", emptyHooks, 1}, {"peer", peer, 1},
 }
+
+// traces reports whether the service gets spans.
+func (s side) traces() bool { return s.tracer == underspan || s.tracer == sdk || s.tracer == peer }
 
 // stage is all that runs for one sample.
 type stage struct {
@@ -100,6 +105,8 @@ func (st *stage) set(ctx context.Context, s settings, w workload, by side) (err 
 	switch by.tracer {
 	case nothing, sdk:
 		return nil
+	case emptyHooks:
+		return st.attachEmptyHooks()
 	case bystander:
 		if fence, err = st.cgroup(); err == nil {
 			_, err = st.start(ctx, place{settings: s, addr: "127.0.0.1:0"}.hello(), fence)

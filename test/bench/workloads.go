@@ -21,6 +21,8 @@ type workload struct {
 	// scale multiplies the connections and the processes and, if it is set, gives each ten routes.
 	scale int
 	noSDK bool
+	// newPaths gives each request a path of its own, so that the agent can reuse no description.
+	newPaths bool
 	// backend, if set, is started first. It is neither traced nor measured.
 	backend func(place) rig.Command
 	service func(place) rig.Command
@@ -36,6 +38,7 @@ type place struct {
 
 var workloads = []workload{
 	{name: "go-http", spansPerRequest: 1, scheme: "http", service: func(p place) rig.Command { return p.hello() }},
+	{name: "go-ids", spansPerRequest: 1, scheme: "http", newPaths: true, service: func(p place) rig.Command { return p.hello() }},
 	{
 		name: "go-call", spansPerRequest: 2, scheme: "http", backend: func(p place) rig.Command { return p.hello() },
 		service: func(p place) rig.Command { return p.hello("-backend", p.backend) },
@@ -111,7 +114,9 @@ func (s settings) prepare(ctx context.Context) error {
 	if err != nil {
 		return fmt.Errorf("make a certificate with openssl: %w", err)
 	}
-	for name, content := range map[string]string{"identity.pem": string(identity), "routes.lua": routesScript, "message": emptyMessage} {
+	for name, content := range map[string]string{
+		"identity.pem": string(identity), "routes.lua": routesScript, "ids.lua": idsScript, "message": emptyMessage,
+	} {
 		if err := os.WriteFile(s.file(name), []byte(content), 0o600); err != nil {
 			return err
 		}
