@@ -4,6 +4,7 @@ package main
 import (
 	"log"
 	"runtime"
+	"time"
 
 	"github.com/underspan/underspan/test/internal/puppet"
 )
@@ -12,6 +13,13 @@ import (
 func init() { runtime.LockOSThread() }
 
 func main() {
+	// Go 1.26 can miss a goroutine that enters a blocking syscall just as the collector stops the world. All then waits
+	// for the runtime's monitor, which sleeps until the next timer, or for a minute.
+	go func() {
+		for {
+			time.Sleep(time.Second)
+		}
+	}()
 	if err := puppet.Serve(); err != nil {
 		log.Fatal(err)
 	}
