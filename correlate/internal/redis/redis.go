@@ -18,15 +18,11 @@ const (
 	wordKept = 32
 	// maxShown is how many arguments the text has a mark for.
 	maxShown = 32
-	// maxNames bounds the names of modules' commands that are remembered.
-	maxNames = 1024
 )
 
 type decoder struct {
 	// database is the selected one's number, if that is known.
 	database string
-	// modules holds each name that has been seen of a module's command.
-	modules map[string]string
 }
 
 // selection is the State of a call that changes the database if it succeeds.
@@ -34,10 +30,7 @@ type selection struct{ from, to string }
 
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	if *conn.Shared == nil {
-		*conn.Shared = map[string]string{}
-	}
-	d := &decoder{modules: (*conn.Shared).(map[string]string)}
+	d := new(decoder)
 	if conn.Fresh {
 		d.database = "0"
 	}
@@ -50,7 +43,7 @@ func (*decoder) Size() int { return 0 }
 
 func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder) bool {
 	first, second, count := words(m)
-	name := d.name(first)
+	name := commandName(first)
 	if sub := subcommand(name, second); sub != "" {
 		name, count = sub, count-1
 	}
