@@ -14,7 +14,9 @@
 #define MYSQL_FULL 0xffffff
 // Enough of an OK packet to reach its status.
 #define MYSQL_REPLY_SEEN 21
-#define MYSQL_TEXT_KEPT 4096
+// Enough to reach the tables behind an ORM's list of columns.
+#define MYSQL_TEXT_KEPT 32000
+#define MYSQL_LOGIN_KEPT 4096
 #define MYSQL_GREETING_KEPT 64
 
 #define MYSQL_CLIENT_COMPRESSES (0x20 | 1 << 26)
@@ -199,7 +201,7 @@ INLINE enum framed mysql_request(struct conn *conn, struct framing *f)
 			return FRAMING_ENCRYPTS;
 		c->compresses = capabilities & MYSQL_CLIENT_COMPRESSES;
 		f->type = MYSQL_LOGIN;
-		return mysql_ask(conn, f, MYSQL_DUE_LOGIN, MYSQL_TEXT_KEPT,
+		return mysql_ask(conn, f, MYSQL_DUE_LOGIN, MYSQL_LOGIN_KEPT,
 				 MESSAGE_REQUEST | MESSAGE_TENTATIVE);
 	}
 	if (!len || (payload[0] > MYSQL_CLONE && payload[0] != MYSQL_BULK_EXECUTE))

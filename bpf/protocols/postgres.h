@@ -14,8 +14,10 @@
 #define POSTGRES_SSL_REQUEST 80877103
 #define POSTGRES_GSS_REQUEST 80877104
 #define POSTGRES_MAX_STARTUP 10000
-// The decoder knows these two. The second is enough for two names.
-#define POSTGRES_TEXT_KEPT 4096
+#define POSTGRES_STARTUP_KEPT 4096
+// The decoder knows these two. The first reaches the tables behind an ORM's list of columns, and with a Bind
+// it stays below half of MAX_KEPT. The second is enough for two names.
+#define POSTGRES_TEXT_KEPT 32000
 #define POSTGRES_NAMES_KEPT 128
 // An error's code follows its severity.
 #define POSTGRES_ERROR_KEPT 64
@@ -92,7 +94,7 @@ INLINE enum framed postgres_startup(struct conn *conn, struct framing *f)
 		end_message(f, MESSAGE_PASSES);
 	} else if (len > 8 && len <= POSTGRES_MAX_STARTUP && code >> 16 == 3) {
 		f->key = (u64)conn->asked << 32;
-		pass(f, len - 8, POSTGRES_TEXT_KEPT);
+		pass(f, len - 8, POSTGRES_STARTUP_KEPT);
 		end_message(f, MESSAGE_REQUEST | MESSAGE_TENTATIVE);
 	} else {
 		return FRAMING_LOST;

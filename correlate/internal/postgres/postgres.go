@@ -14,7 +14,7 @@ import (
 const (
 	system = "postgresql"
 	// textKept and namesKept are how much the framer keeps of a message with a query, and of any other.
-	textKept  = 4096
+	textKept  = 32000
 	namesKept = 128
 	// maxName is how much of a name counts for the server.
 	maxName = 63
