@@ -12,15 +12,11 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"golang.org/x/net/netutil"
 
 	"github.com/underspan/underspan/internal/browse"
 )
 
-const (
-	maxConnections = 128
-	maxScrapes     = 8
-)
+const maxScrapes = 8
 
 // Server answers health checks from the start, and /status once it has a source.
 type Server struct {
@@ -75,6 +71,7 @@ func Listen(o Options) (*Server, error) {
 	s.http = &http.Server{
 		Handler:           mux,
 		ErrorLog:          errorLog,
+		ConnState:         new(connections).track,
 		ReadHeaderTimeout: 5 * time.Second,
 		ReadTimeout:       10 * time.Second,
 		WriteTimeout:      30 * time.Second,
@@ -82,7 +79,7 @@ func Listen(o Options) (*Server, error) {
 		MaxHeaderBytes:    16 << 10,
 	}
 	go func() {
-		if err := s.http.Serve(netutil.LimitListener(listener, maxConnections)); !errors.Is(err, http.ErrServerClosed) {
+		if err := s.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
 			log.Error("the admin server has stopped", "error", err)
 		}
 	}()
