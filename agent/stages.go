@@ -177,7 +177,7 @@ func (s *stages) status() admin.Status {
 		processes[i].Traffic = traffic[processes[i].PID]
 	}
 	return admin.Status{
-		Version: s.version, Hooks: s.tracer.Hooks(), Destination: s.pipeline.Destination(),
+		Version: s.version, Hooks: s.tracer.Hooks(), Destination: s.pipeline.Destination(), ExportProblems: s.pipeline.Problems(),
 		Features: s.tracer.Features(), Processes: processes, Parents: parents,
 		Samplers: s.samplers.Status(), Config: s.reloader.status(), Kubernetes: s.cluster.Status(),
 		SpansExported: s.pipeline.Exported(), Losses: s.losses(),

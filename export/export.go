@@ -217,6 +217,18 @@ func (p *Pipeline) Destination() string {
 	return cmp.Or(strings.Join(all, ", "), "none")
 }
 
+// Problems names each destination of traces whose latest attempt failed, and says why. It holds no credentials.
+func (p *Pipeline) Problems() (problems []string) {
+	for _, out := range p.outputs {
+		if e, ok := out.exporter.(*otlp.Exporter); ok {
+			if problem := e.Problem(); problem != "" {
+				problems = append(problems, out.to.Name+": "+problem)
+			}
+		}
+	}
+	return problems
+}
+
 // Exported returns the number of spans that the first destination has accepted.
 func (p *Pipeline) Exported() uint64 {
 	if len(p.outputs) == 0 {

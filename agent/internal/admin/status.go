@@ -27,6 +27,8 @@ type Status struct {
 	Parents       report.Parents    `json:"parents"`
 	Samplers      []sampling.Status `json:"samplers"`
 	Config        Config            `json:"config"`
+	// ExportProblems has a line for each destination whose latest attempt failed.
+	ExportProblems []string `json:"export_problems,omitempty"`
 	// Kubernetes is nil if it is off.
 	Kubernetes *kube.Status `json:"kubernetes,omitempty"`
 }
@@ -67,6 +69,9 @@ func (s *Status) Print(w io.Writer) error {
 	page.Table("Version", s.Version)
 	page.Row("Hooks", s.Hooks)
 	page.Row("Destination", s.Destination)
+	for _, problem := range s.ExportProblems {
+		page.Row("", "FAILING at "+problem)
+	}
 	s.Config.addRows(&page)
 	if k := s.Kubernetes; k != nil {
 		page.Row("Kubernetes", fmt.Sprintf("node %s, API server %s", k.Node, k.Server))

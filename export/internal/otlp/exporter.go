@@ -69,7 +69,7 @@ func start(d *settings.Destination, t transport, version string, account *tally.
 	ctx, abort := context.WithCancel(context.Background())
 	draining, drain := context.WithCancel(ctx)
 	e.abort, e.drain, e.sender = abort, drain, newSender(d, t, draining.Done())
-	e.sender.impatient = e.disk != nil
+	e.sender.impatient, e.sender.insistent = e.disk != nil, true
 	e.sender.retrying = func(cause string) {
 		if e.retryLines.Allow() {
 			log.Warn("cannot export spans; retrying", "cause", cause)
@@ -81,6 +81,14 @@ func start(d *settings.Destination, t transport, version string, account *tally.
 
 // Export queues s, or counts it as lost. It never waits for the receiver or the disk.
 func (e *Exporter) Export(s *span.Span) { e.queue.add(s) }
+
+// Problem says why the latest attempt failed, or is "" if it did not. It holds no credentials.
+func (e *Exporter) Problem() string {
+	if problem := e.sender.problem.Load(); problem != nil {
+		return *problem
+	}
+	return ""
+}
 
 // DiskQueue returns nil if there is none. It is for reading the sizes.
 func (e *Exporter) DiskQueue() *spool.Queue {
@@ -172,11 +180,8 @@ func (e *Exporter) deliver(ctx context.Context, request []byte, spans int) (sett
 		half := spans / 2
 		return e.deliver(ctx, slice(request, 0, half), half) && e.deliver(ctx, slice(request, half, spans), spans-half)
 	default:
-		if f.unserved {
-			f.cause += " (check the endpoint's port and path, and the protocol)"
-		}
 		e.account.Lose(f.reason, spans)
-		e.account.Report(f.reason, f.cause)
+		e.account.Report(f.reason, f.explain())
 	}
 	return true
 }

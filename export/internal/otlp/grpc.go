@@ -91,8 +91,10 @@ func (t *grpcTransport) send(ctx context.Context, request []byte) (receipt, *fai
 		if f.retry = recoverable; !recoverable && saysTooLarge(s.Message()) {
 			f.reason = tally.TooLarge
 		}
-	case codes.Unimplemented:
+	case codes.Unimplemented, codes.NotFound:
 		f.unserved = true
+	case codes.Unauthenticated, codes.PermissionDenied:
+		f.denied = true
 	}
 	if t.tlsHint != "" && strings.Contains(s.Message(), "does not look like a TLS handshake") {
 		f.cause += "; " + t.tlsHint

@@ -116,7 +116,7 @@ func judge(resp *http.Response, content []byte) (receipt, *failure) {
 		case jsonType:
 			return readJSONReceipt(content), nil
 		case "text/html":
-			f.cause += " with a web page: the endpoint is not a receiver"
+			f.cause, f.denied = f.cause+" with a web page: the endpoint is not a receiver", true
 			return receipt{}, f
 		}
 		return receipt{}, nil
@@ -129,6 +129,10 @@ func judge(resp *http.Response, content []byte) (receipt, *failure) {
 		f.reason = tally.TooLarge
 	case http.StatusNotFound, http.StatusMethodNotAllowed, http.StatusNotImplemented:
 		f.unserved = true
+	case http.StatusUnauthorized, http.StatusForbidden, http.StatusProxyAuthRequired:
+		f.denied = true
+	default:
+		f.denied = resp.StatusCode/100 == 3 // a redirect that was not followed, as to a page for logging in
 	}
 	message := statusMessage(mediaType, content)
 	if message != "" {

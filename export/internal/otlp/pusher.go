@@ -142,8 +142,8 @@ func (p *Pusher) send(ctx context.Context, points []point) *failure {
 	default:
 		p.failed.Add(uint64(len(points)))
 	}
-	// Deltas that did not arrive are part of the next ones. Those that were refused are not offered again.
-	if p.sent != nil && (f == nil || !f.retry) {
+	// Deltas that did not arrive are part of the next ones. Those that were refused for what they hold are not offered again.
+	if p.sent != nil && (f == nil || !f.retry && !f.denied) {
 		for _, point := range points {
 			p.sent[point.series] = point.total
 		}

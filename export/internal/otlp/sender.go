@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/underspan/underspan/export/internal/settings"
@@ -27,6 +28,8 @@ const (
 	maxCause    = 512
 	// minSecret is the length under which a value is not taken for a secret: "1" is in any message.
 	minSecret = 4
+	// maxOvertaken is how often a request may be turned away while others get through. Then it is itself the cause.
+	maxOvertaken = 10
 )
 
 // transport makes single attempts. Those that use the network make any number at once.
@@ -43,10 +46,25 @@ type failure struct {
 	// reason is what the spans are counted as if this attempt is their last. Smaller requests may cure TooLarge.
 	reason tally.Reason
 	retry  bool
-	// unserved is set if the receiver has no service for this signal.
-	unserved bool
+	// unserved is set if the receiver has no service for this signal, and denied if it does not let the agent in.
+	unserved, denied bool
 	// throttle is how long the receiver asked to be left alone.
 	throttle time.Duration
+}
+
+// turnedAway reports whether the failure says nothing of the request, which may yet be taken once the receiver or the
+// settings are mended.
+func (f *failure) turnedAway() bool { return f.unserved || f.denied }
+
+// explain returns the cause, with its remedy if one is known.
+func (f *failure) explain() string {
+	switch {
+	case f.denied:
+		return f.cause + " (check the credentials in the headers, and the endpoint)"
+	case f.unserved:
+		return f.cause + " (check the endpoint's port and path, and the protocol)"
+	}
+	return f.cause
 }
 
 // newTransport returns d's. It writes to stdout if that is where d is.
@@ -68,9 +86,14 @@ type sender struct {
 	// draining is closed when shutdown starts. From then on, an impatient sender repeats nothing.
 	draining  <-chan struct{}
 	impatient bool
+	// insistent is set if a request that was turned away is repeated too, which OTLP does not ask for.
+	insistent bool
 	// retrying, if set, is told why an attempt will be repeated.
 	retrying func(cause string)
 	secrets  *strings.Replacer
+	// accepted counts the requests that were. problem is nil, or why the latest attempt failed.
+	accepted atomic.Uint64
+	problem  atomic.Pointer[string]
 
 	mu sync.Mutex
 	// resume is the time before which the receiver wants no request at all.
@@ -84,21 +107,31 @@ func newSender(d *settings.Destination, t transport, draining <-chan struct{}) *
 // deliver tries until the receiver gives a final answer or ctx ends. What it returns is fit for the log.
 func (s *sender) deliver(ctx context.Context, request []byte) (receipt, *failure) {
 	last := &failure{cause: "the receiver asked for a pause longer than the export timeout", reason: tally.Failed, retry: true}
-	draining := s.draining
+	draining, accepted, overtaken := s.draining, s.accepted.Load(), 0
 	for backoff := firstBackoff; s.awaitResume(ctx); {
 		r, f := s.attempt(ctx, request)
 		if f == nil {
+			s.accepted.Add(1)
+			s.problem.Store(nil)
 			return receipt{r.rejected, s.loggable(r.message)}, nil
 		}
-		if last, f.cause = f, s.loggable(f.cause); !f.retry {
+		last, f.cause = f, s.loggable(f.cause)
+		s.problem.Store(new(f.explain()))
+		if s.insistent && f.turnedAway() {
+			if now := s.accepted.Load(); now != accepted {
+				accepted, overtaken = now, overtaken+1
+			}
+			f.retry = overtaken < maxOvertaken
+		}
+		if !f.retry {
 			break
 		}
 		s.throttle(f.throttle)
-		if s.impatient && isClosed(s.draining) {
+		if (s.impatient || f.turnedAway()) && isClosed(s.draining) {
 			break
 		}
 		if ctx.Err() == nil && s.retrying != nil {
-			s.retrying(f.cause)
+			s.retrying(f.explain())
 		}
 		select {
 		case <-time.After(backoff/2 + rand.N(backoff/2)):

@@ -42,14 +42,17 @@ func post(t *testing.T, handler http.HandlerFunc) (receipt, *failure) {
 
 func TestHTTPStatuses(t *testing.T) {
 	problem, _ := proto.Marshal(status.New(codes.Unknown, "the reason").Proto())
-	for _, code := range []int{400, 401, 404, 408, 413, 429, 500, 501, 502, 503, 504} {
+	for _, code := range []int{302, 400, 401, 403, 404, 405, 407, 408, 413, 429, 500, 501, 502, 503, 504} {
 		_, got := post(t, func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Content-Type", protobufType)
 			w.Header().Set("Retry-After", "3")
 			w.WriteHeader(code)
 			_, _ = w.Write(problem)
 		})
-		want := failure{cause: got.cause, reason: tally.Rejected, unserved: code == 404 || code == 501}
+		want := failure{
+			cause: got.cause, reason: tally.Rejected,
+			unserved: slices.Contains([]int{404, 405, 501}, code), denied: slices.Contains([]int{302, 401, 403, 407}, code),
+		}
 		if code == 413 {
 			want.reason = tally.TooLarge
 		} else if slices.Contains([]int{429, 502, 503, 504}, code) {
@@ -185,7 +188,10 @@ func TestGRPCCodes(t *testing.T) {
 				s, _ = s.WithDetails(&errdetails.RetryInfo{RetryDelay: durationpb.New(pause)})
 			}
 			service.errs <- s.Err()
-			want := failure{cause: "gRPC " + code.String() + ": the reason", reason: tally.Rejected, throttle: pause, unserved: code == codes.Unimplemented}
+			want := failure{
+				cause: "gRPC " + code.String() + ": the reason", reason: tally.Rejected, throttle: pause,
+				unserved: code == codes.Unimplemented || code == codes.NotFound, denied: code == codes.Unauthenticated || code == codes.PermissionDenied,
+			}
 			if slices.Contains(transient, code) || code == codes.ResourceExhausted && pause > 0 {
 				want.reason, want.retry = tally.Failed, true
 			}
