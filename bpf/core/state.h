@@ -154,6 +154,18 @@ struct route_offsets {
 	u16 cur_req, request, pattern, text;
 };
 
+// How a client waits for replies on a socket.
+enum waiting : u8 {
+	WAITS_UNKNOWN,
+	// The socket did not block at the latest send, and no read has followed yet; or one has, and did not
+	// block.
+	WAITS_TO_BE_SEEN,
+	WAITS_IN_POLL,
+	// From here on there is nothing to learn: it is an event loop's, or can get no header anyway.
+	WAITS_IN_LOOP,
+	WAITS_UNWATCHED,
+};
+
 // Bits of conn.pending.
 #define PENDING_LOST 0x01
 #define PENDING_NO_BODY 0x02
@@ -212,6 +224,9 @@ struct conn {
 
 	// For a client: its carrier.
 	bool wants_header, enrolled, option, no_injection;
+	// Whether it may stay in the sockhash past the next send, and whether it has ever been there.
+	bool stays, was_enrolled;
+	enum waiting waiting;
 	u8 option_strikes;
 	u32 retransmissions;
 	struct plan plan;

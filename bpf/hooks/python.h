@@ -3,14 +3,11 @@
 
 #include "core/files.h"
 #include "lib/uprobe.h"
+#include "runtimes/libuv.h"
 #include "runtimes/python.h"
 
-// Where a uvloop transport has its libuv stream, and where that has its type and its descriptor.
+// Where a uvloop transport has its libuv stream.
 #define UVLOOP_HANDLE 24
-#define UV_HANDLE_TYPE 16
-#define UV_STREAM_FD 184
-#define UV_NAMED_PIPE 7
-#define UV_TCP 12
 // Where a functools.partial has its arguments, and a tuple its first item.
 #define PYTHON_PARTIAL_ARGUMENTS 24
 #define PYTHON_TUPLE_ITEMS 24

@@ -21,6 +21,8 @@
 #define SHUTDOWN_MASK 3
 // The bit of sock_common.skc_flags that says a FIN has arrived.
 #define SOCK_DONE_BIT (1 << 1)
+// The bit of socket_wq.flags that says a thread waits in a read.
+#define SOCKWQ_WAITDATA_BIT (1 << 1)
 
 struct iovec {
 	u64 base, len;
@@ -188,6 +190,10 @@ struct netns_ipv4 {
 	unsigned int sysctl_tcp_notsent_lowat;
 };
 
+struct netns_mib {
+	void *tls_statistics;
+};
+
 struct net {
 	struct netns_ipv4 ipv4;
 };
@@ -228,6 +234,9 @@ struct sock {
 struct socket {
 	struct file *file;
 	struct sock *sk;
+	struct {
+		unsigned long flags;
+	} wq;
 };
 
 struct socket_alloc {

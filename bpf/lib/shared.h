@@ -263,11 +263,17 @@ struct runtime {
 	enum runner_model model;
 	// Its sockets may be enrolled for header insertion.
 	bool header;
-	// Its blocking sockets stay enrolled for as long as their calls are small and made for server
-	// requests.
+	// It never blocks on a socket; it never lets OpenSSL set TCP_ULP on one.
+	bool evented, no_kernel_tls;
 	bool header_when_blocking;
 	// Set by the kernel, for good.
 	bool asked_fionread;
+};
+
+// Why a plaintext call got no header, although its process may have one.
+enum withheld : u8 {
+	WITHHELD_NEW_DESTINATION = 0x01,
+	WITHHELD_BLOCKS = 0x02,
 };
 
 // A selected process. The agent inserts it zeroed; only the kernel changes it.
@@ -283,16 +289,17 @@ struct process {
 	// It has accepted a CONNECT, so what it sends may be someone else's bytes.
 	bool tunnels;
 	bool needs_spawn_probe;
-	// A socket of it was kept from enrolment for fear of signals.
 	bool interruptible;
+	enum withheld withheld;
 	bool uses_tls;
 	// It exports spans of its own, so its calls get no context.
 	bool has_sdk;
 	// A thread of it that makes calls has left a request that it read to another thread.
 	bool hands_off;
 	// Its key in us_groups.
+	u8 pad[1];
 	u16 group;
-	u8 pad[4];
+	u8 pad2[2];
 };
 
 // Puts the types that no map holds into the object's BTF, from which the Go types are made.

@@ -47,6 +47,11 @@ INLINE bool sock_blocks(u64 sk)
 	return !(FIELD(file, sock_file(sk), f_flags) & O_NONBLOCK);
 }
 
+INLINE bool sock_has_reader(u64 sk)
+{
+	return FIELD(socket, FIELD(sock, sk, sk_socket), wq.flags) & SOCKWQ_WAITDATA_BIT;
+}
+
 // Returns the link of the socket's entry in the epoll set that it last joined, or 0 if it is in none.
 INLINE u64 epoll_link(u64 sk)
 {

@@ -136,8 +136,10 @@ type UsConn struct {
 	Enrolled        bool
 	Option          bool
 	NoInjection     bool
+	Stays           bool
+	WasEnrolled     bool
+	Waiting         uint8
 	OptionStrikes   uint8
-	_               [3]byte
 	Retransmissions uint32
 	_               [4]byte
 	Plan            struct {
@@ -596,11 +598,13 @@ type UsProcess struct {
 	Tunnels         bool
 	NeedsSpawnProbe bool
 	Interruptible   bool
+	Withheld        uint8
 	UsesTls         bool
 	HasSdk          bool
 	HandsOff        bool
+	Pad             [1]uint8
 	Group           uint16
-	Pad             [4]uint8
+	Pad2            [2]uint8
 }
 
 type UsProcessEvent struct {
@@ -849,8 +853,11 @@ type UsRuntime struct {
 	}
 	Model              UsRunnerModel
 	Header             bool
+	Evented            bool
+	NoKernelTls        bool
 	HeaderWhenBlocking bool
 	AskedFionread      bool
+	_                  [2]byte
 }
 
 type UsSampler struct {
