@@ -42,9 +42,9 @@ func Build(dir string) error {
 	source := filepath.Join(strings.TrimSpace(string(root)), "test/internal/programs")
 
 	cc := strings.Fields(cmp.Or(os.Getenv("CC"), "gcc"))
-	c := func(name string, flags ...string) []string {
+	c := func(name, source string, flags ...string) []string {
 		return append(append(cc[:len(cc):len(cc)], "-O2", "-Wall", "-Wextra", "-Werror", "-o", filepath.Join(dir, name),
-			"native/native.c"), flags...)
+			source), flags...)
 	}
 	for _, step := range []struct {
 		cgo  string
@@ -54,8 +54,9 @@ func Build(dir string) error {
 		{"0", []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./service", "./puppet", "./hop"}},
 		{"1", []string{"go", "build", "-buildvcs=false", "-buildmode=pie", "-tags=netgo,osusergo",
 			"-ldflags=-s -w -linkmode=external -extldflags=-static-pie", "-o", filepath.Join(dir, "service-pie"), "./service"}},
-		{"0", c("native", "-static")},
-		{"0", c("native-uring", "-DURING", "-luring")},
+		{"0", c("native", "native/native.c", "-static")},
+		{"0", c("native-blocking", "native/blocking.c")},
+		{"0", c("native-uring", "native/native.c", "-DURING", "-luring")},
 		{"0", []string{"cp", "-R", "scripts/.", dir}},
 	} {
 		cmd := exec.Command(step.args[0], step.args[1:]...)
