@@ -54,6 +54,7 @@ type Correlator struct {
 
 	lost                     [lossCount]atomic.Uint64
 	routesFull, headsDropped atomic.Uint64
+	statementsCut            atomic.Uint64
 }
 
 // New returns a Correlator that asks resource about the process of each request as it begins, and

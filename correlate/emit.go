@@ -53,9 +53,10 @@ func (c *Correlator) Tick() {
 // Any goroutine may call it.
 func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) { return c.judge.Traffic() }
 
-// addFaults adds those that cost a span its route or its headers, or that concern spans which are held back.
+// addFaults adds those that cost a span its route, its tables or its headers, or that concern spans which are held back.
 func (c *Correlator) addFaults(faults map[string]uint64) {
 	faults["routes_full"] = c.routesFull.Load()
+	faults["statement_cut"] = c.statementsCut.Load()
 	faults["response_head_dropped"] = c.headsDropped.Load()
 	faults["keep_over_rate"] = c.keeper.OverRate.Load()
 	faults["keep_memory_full"] = c.keeper.Evicted.Load()

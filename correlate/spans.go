@@ -7,6 +7,7 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/sql"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -105,6 +106,8 @@ func (c *Correlator) end(r *request, ended int64, status int, failure string) {
 	}
 	if s.Protocol == span.HTTP {
 		c.addRoute(r, status)
+	} else if s.Protocol == span.Database && sql.LostTables(s) {
+		c.statementsCut.Add(1)
 	}
 	if failure != "" {
 		s.Failed = true

@@ -52,6 +52,13 @@ func missing(mark int, parameter, code string) step {
 		with(want{"name": "PREPARE", "db.operation.name": "PREPARE"})
 }
 
+// wide is a statement whose table comes long after the end of its exported text.
+func wide(mark int) step {
+	const exported = 4096 - len("…")
+	s := query("", mark, "SELECT items", "SELECT @ AS #"+strings.Repeat(",(((((((@)))))))", 400)+" FROM items WHERE name = @")
+	return s.with(want{"db.query.text": s.want[0]["db.query.text"][:exported] + "…"})
+}
+
 func pgxSteps(mark int) []step {
 	const insert, cast = "INSERT INTO items AS # VALUES ($1)", "SELECT $1::text::int AS #"
 	return []step{
@@ -85,6 +92,9 @@ func textSteps(code string) func(int) []step {
 			query("", mark, "SELECT items", "SELECT name AS # FROM items WHERE name > %s"),
 			query("", mark, "INSERT items", "INSERT INTO items SELECT %s AS #"),
 			query("", mark, "SELECT nowhere", "SELECT @ AS # FROM nowhere").failing(code),
+			query("", mark, "SELECT items", "SELECT count(*) AS # FROM (SELECT name FROM items WHERE name = %s) t").
+				with(want{"name": "SELECT SELECT items"}),
+			wide(mark),
 		}
 	}
 }

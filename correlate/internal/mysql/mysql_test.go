@@ -42,7 +42,7 @@ var (
 
 var cases = dialogtest.Cases{
 	{"a query", []step{greeted, logIn(withDB, "u\x00\x03a\x00bshop\x00"), ok, ask("SELECT * FROM `t` WHERE a = \"x\""), ok}, []want{{
-		"name": "SELECT `t`", dialog.DBSystem: "mariadb", dialog.DBNamespace: "shop", dialog.DBOperation: "SELECT", dialog.DBCollection: "t",
+		"name": "SELECT t", dialog.DBSystem: "mariadb", dialog.DBNamespace: "shop", dialog.DBOperation: "SELECT", dialog.DBCollection: "t",
 		dialog.DBText: "SELECT * FROM `t` WHERE a = ?", "server.port": "2000", "error.type": "",
 	}}},
 	{"a long proof", []step{logIn(withDB|clientEncodesAuthSize, "u\x00\xfc\x00\x01"+strings.Repeat("p", 256)+"shop\x00"), reply(failed, 1045)}, []want{

@@ -13,74 +13,82 @@ import (
 	"github.com/underspan/underspan/internal/span"
 )
 
-// maxSummary is the conventions' bound on db.query.summary.
-const maxSummary = 255
+// maxText is the most bytes of a text before its ellipsis.
+const maxText = attrs.MaxValue - len(attrs.Ellipsis)
 
 // Statement is what may be exported of a query. Each field is empty if it is not known.
 type Statement struct {
 	Text, Operation, Summary string
-	// Target is the one table, or the procedure of a CALL, or the database of a USE.
+	// Target is the operation's one table, or the procedure of a CALL, or the database of a USE.
 	Target string
 }
 
 // Named returns a statement that has no text.
 func Named(operation string) Statement { return Statement{Operation: operation, Summary: operation} }
 
-// Parser holds the buffer that Parse reuses. The zero value is ready.
-type Parser struct{ out []byte }
+// Parser holds the memory that Parse reuses. The zero value is ready.
+type Parser struct {
+	// text is that of the query at hand, and full is set once a token had no room in it.
+	text    []byte
+	full    bool
+	outline outline
+}
 
-// Parse reads a query, or its start if cut is set.
+// Parse reads a query, or its start if cut is set. Tables are looked for past the end of what the text can hold.
 func (p *Parser) Parse(query []byte, cut bool, dialect Dialect) Statement {
-	var o outline
 	var upper [16]byte
-	out, afterFirstLiteral := p.out[:0], -1
-tokens:
-	for len(query) > 0 {
+	o := &p.outline
+	o.reset()
+	p.text, p.full = p.text[:0], false
+	// These are how much there was after the first string.
+	sureText, sureSummary := -1, 0
+	for len(query) > 0 && (!p.full || !o.inRows) {
 		k, n := dialect.next(query)
 		token := query[:n]
 		query = query[n:]
 		if k == word && (o.assigns || isTruth(token)) || k == quotedName && o.assigns {
 			k = literal
+		} else if k == literal && token[0] == '"' && o.wantsTable() && len(bare(token)) < n {
+			k = quotedName // MySQL is in its ANSI mode, as no string can stand here.
 		}
 		switch {
 		case k == blank:
-			if len(out) > 0 && out[len(out)-1] != ' ' {
-				out = append(out, ' ')
+			if len(p.text) > 0 && p.text[len(p.text)-1] != ' ' {
+				p.write([]byte(" "))
 			}
-		case k == unended && !cut && afterFirstLiteral >= 0:
+		case k == unended && !cut && sureText >= 0:
 			// A quote is missing or is one too many, so what looked like code may be a value.
-			out, cut = out[:afterFirstLiteral], true
-			break tokens
+			p.text, o.summary.text, cut = p.text[:sureText], o.summary.text[:sureSummary], true
 		case k == literal || k == unended || k == ambiguous:
-			o.literal()
-			if out, cut = append(out, '?'), cut || k != literal; afterFirstLiteral < 0 && !isDigit(token[0]) {
-				afterFirstLiteral = len(out)
+			o.other()
+			p.write([]byte("?"))
+			if cut = cut || k != literal; sureText < 0 && !isDigit(token[0]) {
+				sureText, sureSummary = len(p.text), len(o.summary.text)
 			}
-		case cut && len(query) == 0 || len(out)+3*n > attrs.MaxValue-len(attrs.Ellipsis):
-			// Half of a name is another name.
-			cut = true
-			break tokens
 		case k == symbol:
-			o.symbol(token[0])
-			out = append(out, token...)
+			if o.symbol(token[0]); !cut || len(query) > 0 {
+				p.write(token)
+			}
+		case cut && len(query) == 0:
+			o.other() // Half of a name is another name.
 		default:
-			start := len(out)
 			if !utf8.Valid(token) {
 				token = bytes.ToValidUTF8(token, []byte("\uFFFD"))
 			}
-			out = append(out, token...)
-			o.name(keywordOf(&upper, token), extent{start, len(out)})
+			p.write(token)
+			o.word(token, keywordOf(&upper, token))
 		}
 	}
-	out = bytes.TrimRight(out, " ")
-	if room := attrs.MaxValue - len(attrs.Ellipsis); len(out) > room {
-		out, cut = out[:room], true // Only marks and spaces lie this far out.
+	if !cut {
+		o.endName()
 	}
-	whole := len(out)
-	if cut && whole > 0 {
-		out = append(out, attrs.Ellipsis...)
+	return p.finish(cut || p.full)
+}
+
+func (p *Parser) write(token []byte) {
+	if p.full = p.full || len(p.text)+len(token) > maxText; !p.full {
+		p.text = append(p.text, token...)
 	}
-	return p.finish(out, whole, &o)
 }
 
 func isTruth(word []byte) bool {
@@ -101,36 +109,29 @@ func keywordOf(buffer *[16]byte, word []byte) []byte {
 	return buffer[:len(word)]
 }
 
-// finish appends the summary to the text, so that the two share one allocation. Names past whole were taken back.
-func (p *Parser) finish(out []byte, whole int, o *outline) Statement {
-	if o.statements > 1 {
-		o.operation, o.named, o.onTable = "BATCH", 0, false
+// finish appends the summary to the text, so that the two share one allocation.
+func (p *Parser) finish(cut bool) Statement {
+	if p.text = bytes.TrimRight(p.text, " "); cut && len(p.text) > 0 {
+		p.text = append(p.text, attrs.Ellipsis...)
 	}
-	textLen := len(out)
-	if out = append(out, o.operation...); o.onTable {
-		out = append(out, " TABLE"...)
+	o, textLen := &p.outline, len(p.text)
+	if o.statements > 1 {
+		return Statement{Text: string(p.text), Operation: "BATCH", Summary: "BATCH"}
 	}
 	var target extent
-	for _, t := range o.tables[:o.named] {
-		if t.end > whole || len(out)-textLen+1+t.end-t.start > maxSummary {
-			break
-		}
-		if o.sources == 1 {
-			target = t
-		}
-		out = append(append(out, ' '), out[t.start:t.end]...)
+	// A name past the summary's end was taken back.
+	if name := o.collection(); name.end <= len(o.summary.text) {
+		target = unquote(name, o.summary.text)
 	}
-	all := string(out)
-	p.out = out
-	return Statement{Text: all[:textLen], Operation: o.operation, Summary: all[textLen:], Target: unquote(all[target.start:target.end])}
+	p.text = append(p.text, o.summary.text...)
+	all := string(p.text)
+	summary := all[textLen:]
+	return Statement{Text: all[:textLen], Operation: o.operation, Summary: summary, Target: summary[target.start:target.end]}
 }
 
-// unquote takes the quotes off a name that has one part.
-func unquote(name string) string {
-	if n := len(name); n > 2 && (name[0] == '"' || name[0] == '`') && strings.IndexByte(name[1:], name[0]) == n-2 {
-		return name[1 : n-1]
-	}
-	return name
+// LostTables reports whether a span is that of a query whose text ends before it names a table.
+func LostTables(s *span.Span) bool {
+	return s.Name == "SELECT" && strings.HasSuffix(attrs.Find(s, dialog.DBText), attrs.Ellipsis)
 }
 
 // Describe names a call after the statement, and adds its attributes.

@@ -69,16 +69,16 @@ func TestOutline(t *testing.T) {
 		"select * from public.users u where id = 1":           {"SELECT", "SELECT public.users", "public.users"},
 		`SELECT * FROM "Order Lines"`:                         {"SELECT", `SELECT "Order Lines"`, "Order Lines"},
 		"SELECT * FROM a, b JOIN c ON x = y":                  {"SELECT", "SELECT a b c", ""},
-		"SELECT * FROM a, (SELECT * FROM b) c":                {"SELECT", "SELECT a", ""},
+		"SELECT * FROM a, (SELECT * FROM b) c":                {"SELECT", "SELECT a SELECT b", ""},
 		"SELECT extract(year FROM d), a IS DISTINCT FROM b":   {"SELECT", "SELECT", ""},
 		"SELECT * FROM generate_series(1, 2)":                 {"SELECT", "SELECT", ""},
 		"(SELECT 1) UNION (SELECT 2)":                         {"SELECT", "SELECT", ""},
-		"WITH w AS (DELETE FROM a) SELECT * FROM w":           {"SELECT", "SELECT", ""},
+		"WITH w AS (DELETE FROM a) SELECT * FROM w":           {"SELECT", "DELETE a SELECT", "a"},
 		"WITH w AS (SELECT 1) INSERT INTO t SELECT * FROM w":  {"INSERT", "INSERT t", "t"},
 		"INSERT INTO t (a, b) VALUES (1, 2) ON CONFLICT DO x": {"INSERT", "INSERT t", "t"},
 		"UPDATE ONLY t SET a = 1, b = 2":                      {"UPDATE", "UPDATE t", "t"},
 		"UPDATE a JOIN b ON x = y SET c = 1":                  {"UPDATE", "UPDATE a b", ""},
-		"DELETE FROM t WHERE a IN (SELECT a FROM u);":         {"DELETE", "DELETE t", "t"},
+		"DELETE FROM t WHERE a IN (SELECT a FROM u);":         {"DELETE", "DELETE t SELECT u", "t"},
 		"CREATE TABLE IF NOT EXISTS t (a int, b int)":         {"CREATE", "CREATE TABLE t", "t"},
 		"DROP TABLE a, b":                                     {"DROP", "DROP TABLE a b", ""},
 		"CALL shop.restock(1)":                                {"CALL", "CALL shop.restock", "shop.restock"},
@@ -150,7 +150,7 @@ func FuzzParse(f *testing.F) {
 		for _, d := range dialects {
 			s := parse(query, cut, d)
 			if !utf8.ValidString(s.Text) || !utf8.ValidString(s.Summary) || !utf8.ValidString(s.Target) ||
-				len(s.Text) > attrs.MaxValue || len(s.Summary) > maxSummary || !strings.Contains(s.Text, s.Target) {
+				len(s.Text) > attrs.MaxValue || len(s.Summary) > maxSummary || !strings.Contains(s.Summary, s.Target) {
 				t.Fatalf("%q became %q in %+v", query, s, d)
 			}
 			// As a value, the same bytes leave no trace.

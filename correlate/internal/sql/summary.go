@@ -1,150 +1,92 @@
 package sql
 
-import "strings"
+import "bytes"
 
-// maxTables bounds the names in a summary.
-const maxTables = 4
+const (
+	// maxSummary is the conventions' bound on db.query.summary.
+	maxSummary = 255
+	// maxTables bounds the names in a summary.
+	maxTables = 4
+)
 
-// operations are the words that a statement can start with. Any other first word may be anything.
-var operations = func() map[string]string {
-	all := map[string]string{}
-	for name := range strings.FieldsSeq(`
-		ABORT ALTER ANALYZE BEGIN CALL CHECK CHECKPOINT CLOSE CLUSTER COMMENT COMMIT COPY CREATE DEALLOCATE DECLARE DELETE
-		DESC DESCRIBE DISCARD DO DROP END EXECUTE EXPLAIN FETCH FLUSH GRANT HANDLER INSERT KILL LISTEN LOAD LOCK MERGE MOVE
-		NOTIFY OPTIMIZE PREPARE REASSIGN REFRESH REINDEX RELEASE RENAME REPAIR REPLACE RESET REVOKE ROLLBACK SAVEPOINT SELECT
-		SET SHOW START TABLE TRUNCATE UNLISTEN UNLOCK UPDATE USE VACUUM VALUES WITH XA`) {
-		all[name] = name
-	}
-	return all
-}()
-
-// extent is a part of the text that is being written.
+// extent is a part of a summary's text.
 type extent struct{ start, end int }
 
-// outline follows the tokens of a query, and finds its operation and its tables. It looks only outside parentheses.
-type outline struct {
-	// statements counts those that have begun, and inStatement is set until the latest one's semicolon.
-	statements  int
-	inStatement bool
-	depth       int
+// summary lists operations and their tables in the order of the query, as in "INSERT archive SELECT orders".
+type summary struct {
+	text []byte
+	// full is set once something had no room. Nothing is added after that.
+	full bool
 
-	operation string
-	// with is set if the statement has common table expressions, whose names are no tables.
-	with bool
-	// onTable is set for such as CREATE TABLE.
-	onTable bool
-	tables  [maxTables]extent
-	// sources counts the tables, and whatever else is selected from.
-	named, sources int
-
-	// wants is set where a table's name may start or go on, and inName just after a part of one.
-	wants, continues, inName bool
-	// inFrom is set in a list of tables, and afterDistinct for IS DISTINCT FROM.
-	inFrom, afterDistinct bool
-	// sets is set in any statement that starts with SET, and assigns after its name, where a word can be a value.
-	sets, assigns bool
+	tables [maxTables]struct {
+		extent
+		operation string
+	}
+	named int
+	// first is the first table, and several is set if there is one of another name.
+	first   extent
+	several bool
 }
 
-// begins notes a token, and reports whether it belongs to the first statement.
-func (o *outline) begins() bool {
-	if !o.inStatement {
-		o.statements, o.inStatement = o.statements+1, true
+func (s *summary) at(e extent) []byte { return s.text[e.start:e.end] }
+
+// add returns the zero extent if there is no room.
+func (s *summary) add(word []byte) extent {
+	if s.full = s.full || len(s.text)+1+len(word) > maxSummary; s.full {
+		return extent{}
 	}
-	return o.statements == 1
+	if len(s.text) > 0 {
+		s.text = append(s.text, ' ')
+	}
+	s.text = append(s.text, word...)
+	return extent{len(s.text) - len(word), len(s.text)}
 }
 
-func (o *outline) symbol(c byte) {
-	if c == ';' {
-		o.inStatement, o.sets, o.assigns = false, false, false
-		return
-	}
-	if o.assigns = o.assigns || o.sets && c == '='; !o.begins() {
-		return
-	}
-	inName, wanted := o.inName, o.wants
-	o.inName, o.wants, o.continues = false, false, false
-	switch c {
-	case '(':
-		if o.depth++; o.inFrom && inName {
-			o.named-- // It is a function.
-		} else if wanted {
-			o.sources++
-		}
-	case ')':
-		o.depth--
-	case '.':
-		o.continues = inName
-	case ',':
-		o.wants = o.inFrom && o.depth == 0 || inName && o.operation != "SELECT"
-	}
-}
-
-func (o *outline) literal() {
-	o.begins()
-	o.inName, o.wants, o.continues = false, false, false
-}
-
-// name takes a word or a quoted name, in upper case. upper is empty for a long one.
-func (o *outline) name(upper []byte, place extent) {
-	first := !o.inStatement
-	o.sets = o.sets || first && string(upper) == "SET"
-	o.assigns = o.assigns || o.sets && string(upper) == "TO"
-	if !o.begins() {
-		return
-	}
-	o.inName = false
-	switch {
-	case o.continues:
-		o.tables[o.named-1].end, o.continues, o.inName = place.end, false, true
-	case o.operation == "" && (first || o.depth > 0 && !o.with):
-		o.start(operations[string(upper)])
-	case o.depth != 0:
-	case o.wants:
-		o.table(upper, place)
-	default:
-		o.keyword(upper)
-	}
-}
-
-func (o *outline) start(operation string) {
-	switch o.operation = operation; operation {
-	case "WITH":
-		o.operation, o.with = "", true
-	case "INSERT", "REPLACE", "MERGE", "UPDATE", "TRUNCATE", "COPY", "CALL", "USE", "TABLE":
-		o.wants = true
-	}
-}
-
-func (o *outline) table(upper []byte, place extent) {
-	switch string(upper) {
-	case "INTO", "TABLE", "ONLY", "IF", "NOT", "EXISTS", "IGNORE", "LOW_PRIORITY", "HIGH_PRIORITY", "DELAYED", "LATERAL":
-		return
-	}
-	o.wants, o.sources = false, o.sources+1
-	if o.named < maxTables && (!o.with || o.operation != "SELECT") {
-		o.tables[o.named], o.inName = place, true
-		o.named++
-	}
-}
-
-func (o *outline) keyword(upper []byte) {
-	afterDistinct := o.afterDistinct
-	o.afterDistinct = string(upper) == "DISTINCT"
-	switch string(upper) {
-	case "SELECT", "INSERT", "UPDATE", "DELETE", "MERGE":
-		if o.inFrom = false; o.operation == "" && o.with {
-			o.start(operations[string(upper)])
-		}
-	case "FROM":
-		o.inFrom = o.inFrom || o.operation == "SELECT" && !afterDistinct
-		o.wants = !afterDistinct && (o.inFrom || o.operation == "DELETE" && o.sources == 0)
-	case "JOIN":
-		o.wants = o.inFrom || o.operation == "UPDATE"
-	case "WHERE", "GROUP", "ORDER", "HAVING", "LIMIT", "WINDOW", "FOR", "INTO":
-		o.inFrom = false
-	case "TABLE":
-		if o.sources == 0 && (o.operation == "CREATE" || o.operation == "ALTER" || o.operation == "DROP") {
-			o.wants, o.onTable = true, true
+// find returns where a table is listed for an operation. A table that is read twice is listed once.
+func (s *summary) find(operation string, table []byte) (extent, bool) {
+	for _, t := range s.tables[:s.named] {
+		if t.operation == operation && bytes.Equal(s.at(t.extent), table) {
+			return t.extent, true
 		}
 	}
+	return extent{}, false
+}
+
+// fits reports whether there may be room for another table.
+func (s *summary) fits() bool { return s.named < maxTables && !s.full }
+
+// addTable returns the zero extent if there is no room.
+func (s *summary) addTable(operation string, table []byte) (e extent) {
+	s.several = s.several || s.named > 0 && !bytes.Equal(s.at(s.first), table)
+	if s.fits() {
+		e = s.add(table)
+	}
+	if e == (extent{}) {
+		s.several = true
+		return e
+	}
+	if s.named == 0 {
+		s.first = e
+	}
+	s.tables[s.named].extent, s.tables[s.named].operation = e, operation
+	s.named++
+	return e
+}
+
+// bare takes the quotes off a part of a name that needs none, so that a table has one name however it is written.
+func bare(part []byte) []byte {
+	if n := len(part); n > 2 && isQuote(part[0]) && isLetter(part[1]) && skip(part, 1, isWordPart) == n-1 {
+		return part[1 : n-1]
+	}
+	return part
+}
+
+func isQuote(c byte) bool { return c == '"' || c == '`' }
+
+// unquote takes the quotes off a name that has one part.
+func unquote(name extent, text []byte) extent {
+	if p := text[name.start:name.end]; len(p) > 2 && isQuote(p[0]) && bytes.IndexByte(p[1:], p[0]) == len(p)-2 {
+		return extent{name.start + 1, name.end - 1}
+	}
+	return name
 }
