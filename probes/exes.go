@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"container/list"
 	"fmt"
+	"io"
 	"os"
 	"path/filepath"
 	"strings"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/content"
 	"github.com/underspan/underspan/probes/internal/goexe"
 	"github.com/underspan/underspan/probes/internal/runtimes"
 	"github.com/underspan/underspan/probes/internal/tlslib"
@@ -18,7 +18,9 @@ import (
 
 // exe is an executable or a TLS library that the kernel has been told about.
 type exe struct {
-	key bpf.UsExe
+	// key finds it, and digest says whether a file with that key is the same.
+	key    bpf.UsExe
+	digest *content.Digest
 	runtimes.Runtime
 	// tls is set if a native TLS library is linked in, and tlsErr if one was not wholly understood.
 	tls    *tlslib.Library
@@ -28,57 +30,111 @@ type exe struct {
 	idle *list.Element
 }
 
+// usedExe is an exe in the file that one process has.
+type usedExe struct {
+	*exe
+	inode content.Inode
+}
+
+func (u usedExe) file() inspected { return inspected{u.inode, u.digest} }
+
 // exeCache mirrors the kernel's map of executables, and has that map's bound. One that no process runs is
 // kept until its room is needed, so that its next run is understood from the first instruction.
 type exeCache struct {
-	known map[bpf.UsExe]*exe
-	idle  list.List
+	known  map[bpf.UsExe]*exe
+	idle   list.List
+	placed placedProbes
 }
 
-func exeKey(f *os.File) (bpf.UsExe, error) {
-	var stat unix.Stat_t
-	err := unix.Fstat(int(f.Fd()), &stat)
+// exeKey returns the key that the kernel makes for a file as a process runs it.
+func exeKey(s content.Stamp) bpf.UsExe {
 	return bpf.UsExe{
-		Size: uint64(stat.Size), Inode: uint32(stat.Ino),
-		ModifiedSec: uint32(stat.Mtim.Sec), ModifiedNsec: uint32(stat.Mtim.Nsec),
-	}, err
+		Size: uint64(s.Size), Inode: uint32(s.Number), ModifiedSec: uint32(s.Modified.Sec), ModifiedNsec: uint32(s.Modified.Nsec),
+		Changed: uint32(s.Changed.Sec ^ s.Changed.Nsec),
+	}
 }
 
-// useExe returns what f is, inspecting it the first time.
-func (t *Tracer) useExe(f *os.File, key bpf.UsExe) (*exe, error) {
-	c := &t.exes
+// useExe returns what f is, inspecting it unless its content is known.
+func (t *Tracer) useExe(f content.File) (usedExe, error) {
+	c, key := &t.exes, exeKey(f.Stamp)
 	e := c.known[key]
+	for ; e != nil && !e.digest.Matches(f); e = c.known[key] {
+		if e.idle != nil {
+			t.evictExe(e)
+		} else {
+			key.Changed++ // Both are in use, and nothing but their content tells them apart.
+		}
+	}
 	if e == nil {
-		proxies, err := t.loader.Map(bpf.UsMapUsProxies)
-		if err != nil {
-			return nil, err
+		var err error
+		if e, err = t.addExe(f, key); err != nil {
+			return usedExe{}, err
 		}
-		if oldest := c.idle.Front(); oldest != nil && len(c.known) >= int(t.maps.exes.MaxEntries()) {
-			evicted := c.idle.Remove(oldest).(*exe)
-			delete(c.known, evicted.key)
-			_ = t.maps.exes.Delete(&evicted.key) // If this fails, so does the Put.
-			_ = proxies.Delete(&evicted.key)     // Most have no entry.
-		}
-		path, _ := os.Readlink(f.Name()) // Without it, curl is taken for any other program.
-		e = &exe{key: key, Runtime: runtimes.Inspect(f, filepath.Base(strings.TrimSuffix(path, " (deleted)")))}
-		e.tls, e.tlsErr = tlslib.Inspect(f)
-		if e.Name == runtimes.Nginx || e.Name == runtimes.HAProxy {
-			err = proxies.Put(&key, &bpf.UsProxy{Fdtab: e.FDTable})
-		}
-		if err := cmp.Or(err, t.maps.exes.Put(&key, t.describe(e))); err != nil {
-			return nil, fmt.Errorf("note the executable: %w", err)
-		}
-		if c.known == nil {
-			c.known = map[bpf.UsExe]*exe{}
-		}
-		c.known[key] = e
 	}
 	if e.idle != nil {
 		c.idle.Remove(e.idle)
 		e.idle = nil
 	}
 	e.users++
+	return usedExe{e, f.Inode}, nil
+}
+
+func (t *Tracer) addExe(f content.File, key bpf.UsExe) (*exe, error) {
+	c := &t.exes
+	proxies, err := t.loader.Map(bpf.UsMapUsProxies)
+	if err != nil {
+		return nil, err
+	}
+	if oldest := c.idle.Front(); oldest != nil && len(c.known) >= int(t.maps.exes.MaxEntries()) {
+		t.evictExe(oldest.Value.(*exe))
+	}
+	path, _ := os.Readlink(f.Name()) // Without it, curl is taken for any other program.
+	e := &exe{key: key}
+	if e.digest, err = content.Read(f, func(file io.ReaderAt) {
+		e.Runtime = runtimes.Inspect(file, filepath.Base(strings.TrimSuffix(path, " (deleted)")))
+		e.tls, e.tlsErr = tlslib.Inspect(file)
+	}); err != nil {
+		return nil, err
+	}
+	if e.Name == runtimes.Nginx || e.Name == runtimes.HAProxy {
+		err = proxies.Put(&key, &bpf.UsProxy{Fdtab: e.FDTable})
+	}
+	if err := cmp.Or(err, t.maps.exes.Put(&key, t.describe(e))); err != nil {
+		return nil, fmt.Errorf("note the executable: %w", err)
+	}
+	if c.known == nil {
+		c.known = map[bpf.UsExe]*exe{}
+	}
+	c.known[key] = e
 	return e, nil
+}
+
+// evictExe forgets one that has no users.
+func (t *Tracer) evictExe(e *exe) {
+	t.exes.idle.Remove(e.idle)
+	delete(t.exes.known, e.key)
+	_ = t.maps.exes.Delete(&e.key) // If this fails, so does the next Put.
+	if proxies, err := t.loader.Map(bpf.UsMapUsProxies); err == nil {
+		_ = proxies.Delete(&e.key) // Most have no entry.
+	}
+}
+
+// identify gives a process the key of its executable, if the kernel has made another for it.
+func (t *Tracer) identify(pid uint32, p *process) error {
+	state, _ := t.kernelState(pid)
+	if p.exe == nil || state.Exe == p.exe.key {
+		return nil
+	}
+	// After a further exec, which has an event of its own, either this finds another file or the kernel refuses.
+	f, err := openExe(pid)
+	if err != nil {
+		return err
+	}
+	defer f.Close()
+	if f.Inode == p.inode {
+		_, err = t.control.run(&bpf.UsOrder{Subject: uint64(pid), Command: bpf.UsCommandCOMMAND_IDENTIFY, Seen: state.Exe, Exe: p.exe.key})
+	}
+	return err
 }
 
 func (c *exeCache) release(e *exe) {

@@ -17,6 +17,7 @@ import (
 	"github.com/underspan/underspan/internal/helpers"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/content"
 	"github.com/underspan/underspan/probes/internal/runtimes"
 )
 
@@ -46,6 +47,8 @@ type helperProcess struct {
 	stop closeFunc
 	// note says what has become of the attaching.
 	note *atomic.Value
+	// listens, if it is set, is told of each port that the process opens.
+	listens func()
 }
 
 type closeFunc func()
@@ -73,7 +76,7 @@ func (t *Tracer) loadHelper() {
 }
 
 // attachHelper is called with t.mu held, for every process as it is inspected and when the kernel asks.
-func (t *Tracer) attachHelper(pid uint32, p *process, _ *os.File) error {
+func (t *Tracer) attachHelper(pid uint32, p *process) error {
 	attach := attachers[p.exe.Name]
 	if attach == nil || t.helper.program == nil || p.helper.stop != nil {
 		return nil
@@ -83,15 +86,15 @@ func (t *Tracer) attachHelper(pid uint32, p *process, _ *os.File) error {
 		return err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	note, key := new(atomic.Value), p.exe.key
+	note, exe := new(atomic.Value), p.inode
 	note.Store("its helper is being attached")
-	p.helper = helperProcess{closeFunc(stop), note}
+	p.helper = helperProcess{stop: closeFunc(stop), note: note}
 	p.uprobes = append(p.uprobes, p.helper.stop)
 
 	t.helper.attending.Go(func() {
 		lifeline, err := attach(ctx, helpers.Process{
 			PID: int(pid), Dir: dir,
-			Handler:  func(signal unix.Signal) (helpers.Handler, error) { return t.helper.handlerOf(pid, dir, key, signal) },
+			Handler:  func(signal unix.Signal) (helpers.Handler, error) { return t.helper.handlerOf(pid, dir, exe, signal) },
 			Visiting: func(from, to netip.AddrPort) { t.helper.visits.add(visit{pid, from, to}) },
 		})
 		dir.Close()
@@ -112,18 +115,27 @@ func (t *Tracer) attachHelper(pid uint32, p *process, _ *os.File) error {
 	return nil
 }
 
+// noteListening ends the wait of a helper for its process to become a server.
+func (t *Tracer) noteListening(pid uint32) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p := t.processes[pid]; p != nil && p.helper.listens != nil {
+		p.helper.listens()
+	}
+}
+
 // handlerOf says how a process handles a signal, if it still runs the given executable.
-func (h *helperTracer) handlerOf(pid uint32, dir *os.File, exe bpf.UsExe, signal unix.Signal) (helpers.Handler, error) {
+func (h *helperTracer) handlerOf(pid uint32, dir *os.File, exe content.Inode, signal unix.Signal) (helpers.Handler, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	check := bpf.UsSignalCheck{Directory: uint32(dir.Fd()), Signal: uint32(signal)}
 	if err := ask(h.program, h.slot, &check); err != nil {
 		return helpers.Handler{}, err
 	}
-	f, key, err := openExe(pid)
+	f, err := openExe(pid)
 	if err == nil {
 		f.Close()
-		if key != exe {
+		if f.Inode != exe {
 			err = fs.ErrNotExist
 		}
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/cgroup"
+	"github.com/underspan/underspan/probes/internal/content"
 )
 
 // Bits of a process's flags in /proc.
@@ -31,13 +32,13 @@ const (
 // apart from those whose Exit has yet to be read.
 type process struct {
 	started uint64
-	// exe is nil if it could not be read.
-	exe *exe
+	// Its exe is nil if that could not be read.
+	usedExe
 	// cgroup is set if the carriers were attached there for this process's sake.
 	cgroup  string
 	uprobes []io.Closer
 	// libraries are the TLS libraries that have been probed.
-	libraries []*exe
+	libraries []usedExe
 	// These say which uprobes have been tried.
 	probed, spawnProbed, headerProbed bool
 	python                            pythonProcess
@@ -95,11 +96,15 @@ func (t *Tracer) Attach(pid uint32) error {
 		p = &process{started: stat.Starttime}
 		t.processes[pid] = p
 	}
-	err := errors.Join(t.inspect(pid, p, stat.Flags&flagForkedNoExec != 0), t.attachCgroup(pid, p))
+	forked := stat.Flags&flagForkedNoExec != 0
+	err := errors.Join(t.inspect(pid, p, forked), t.attachCgroup(pid, p))
 	if !selected {
-		err = errors.Join(err, t.selectProcess(pid))
+		// No event tells of an exec that came just before it was selected.
+		if err = errors.Join(err, t.selectProcess(pid, p)); err == nil {
+			err = t.inspect(pid, p, forked)
+		}
 	}
-	if err == nil {
+	if err = errors.Join(err, t.identify(pid, p)); err == nil {
 		return nil
 	}
 	if _, ok := running(pid); !ok {
@@ -109,8 +114,12 @@ func (t *Tracer) Attach(pid uint32) error {
 	return err
 }
 
-func (t *Tracer) selectProcess(pid uint32) error {
-	err := t.maps.procs.Update(pid, &bpf.UsProcess{Life: rand.Uint32()}, ebpf.UpdateNoExist)
+func (t *Tracer) selectProcess(pid uint32, p *process) error {
+	state := bpf.UsProcess{Life: rand.Uint32()}
+	if p.exe != nil {
+		state.Exe = p.key
+	}
+	err := t.maps.procs.Update(pid, &state, ebpf.UpdateNoExist)
 	if errors.Is(err, ebpf.ErrKeyExist) {
 		return nil
 	}
@@ -125,30 +134,30 @@ func (t *Tracer) selectProcess(pid uint32) error {
 	return nil
 }
 
-func openExe(pid uint32) (*os.File, bpf.UsExe, error) {
+func openExe(pid uint32) (content.File, error) {
 	f, err := os.Open(fmt.Sprintf("/proc/%d/exe", pid))
 	if errors.Is(err, unix.ESRCH) {
 		err = fs.ErrNotExist
 	}
 	if err != nil {
-		return nil, bpf.UsExe{}, err
+		return content.File{}, err
 	}
-	key, err := exeKey(f)
+	file, err := content.Of(f)
 	if err != nil {
-		return nil, key, errors.Join(err, f.Close())
+		return file, errors.Join(err, f.Close())
 	}
-	return f, key, nil
+	return file, nil
 }
 
 func (t *Tracer) inspect(pid uint32, p *process, forked bool) error {
-	f, key, err := openExe(pid)
+	f, err := openExe(pid)
 	if err != nil {
 		return err
 	}
 	defer f.Close()
-	if p.exe == nil || p.exe.key != key {
+	if p.exe == nil || !p.file().is(f) {
 		t.releaseExe(p)
-		if p.exe, err = t.useExe(f, key); err != nil {
+		if p.usedExe, err = t.useExe(f); err != nil {
 			return err
 		}
 	}
@@ -157,12 +166,16 @@ func (t *Tracer) inspect(pid uint32, p *process, forked bool) error {
 		return nil
 	}
 	p.probed = true
-	return errors.Join(t.attachSites(pid, p, f, goSites(p.exe)), t.attachLibraries(pid, p, f, !forked), t.attachRuntime(pid, p, f))
+	return errors.Join(t.attachSites(pid, p, f, p.digest, goSites(p.exe)), t.attachLibraries(pid, p, &f, !forked), t.attachRuntime(pid, p))
 }
 
 // attachRuntime does what a process's runtime needs, and has not had yet.
-func (t *Tracer) attachRuntime(pid uint32, p *process, f *os.File) error {
-	return errors.Join(t.attachPython(pid, p, f), t.attachHelper(pid, p, f))
+func (t *Tracer) attachRuntime(pid uint32, p *process) error {
+	return errors.Join(t.attachPython(pid, p), t.attachHelper(pid, p))
+}
+
+func (t *Tracer) attachRuntimeLater(pid uint32) {
+	t.attachLater(pid, func(p *process, _ content.File) error { return t.attachRuntime(pid, p) })
 }
 
 // repeatRequests does what lost events may have asked for.
@@ -175,7 +188,7 @@ func (t *Tracer) repeatRequests() {
 		if !selected {
 			continue
 		}
-		t.attachLater(pid, func(p *process, f *os.File) error { return t.attachRuntime(pid, p, f) })
+		t.attachRuntimeLater(pid)
 		if p.NeedsSpawnProbe {
 			t.attachSpawnProbe(pid)
 		}
@@ -238,7 +251,7 @@ func (t *Tracer) releaseExe(p *process) {
 		t.exes.release(p.exe)
 	}
 	for _, library := range p.libraries {
-		t.exes.release(library)
+		t.exes.release(library.exe)
 	}
 	t.closeLater(p.uprobes)
 	*p = process{started: p.started, cgroup: p.cgroup}

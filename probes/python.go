@@ -3,6 +3,7 @@ package probes
 import (
 	"errors"
 	"fmt"
+	"io"
 	"maps"
 	"os"
 	"path"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/content"
 	"github.com/underspan/underspan/probes/internal/cpython"
 	"github.com/underspan/underspan/probes/internal/runtimes"
 	"github.com/underspan/underspan/probes/internal/tlslib"
@@ -35,11 +37,12 @@ type pythonTracer struct {
 // pythonFile is the outcome of inspecting a file, and of probing it in a process.
 type pythonFile struct {
 	*cpython.File
-	err error
+	digest *content.Digest
+	err    error
 }
 
 type pythonProcess struct {
-	files map[bpf.UsExe]pythonFile
+	files map[content.Inode]pythonFile
 	// problem says why its tasks are not followed, or not all of them.
 	problem error
 }
@@ -80,7 +83,7 @@ func (t *Tracer) loadPythonPrograms() error {
 
 // attachPython probes the interpreter and those of its modules that are mapped by now, and then describes the
 // process to the kernel. It is called with t.mu held, as a process is inspected and when it maps such a file.
-func (t *Tracer) attachPython(pid uint32, p *process, _ *os.File) error {
+func (t *Tracer) attachPython(pid uint32, p *process) error {
 	if p.exe.Name != runtimes.CPython || t.python.processes == nil {
 		return nil
 	}
@@ -138,38 +141,42 @@ func (t *Tracer) probePython(pid uint32, p *process, open func() (*os.File, erro
 		return pythonFile{err: err}
 	}
 	defer f.Close()
-	key, err := exeKey(f)
+	opened, err := content.Of(f)
 	if err != nil {
 		return pythonFile{err: err}
 	}
-	if file, ok := p.python.files[key]; ok {
+	file, ok := p.python.files[opened.Inode]
+	if ok && file.digest.Matches(opened) {
 		return file
 	}
-	if len(p.python.files) == maxPythonFiles {
+	if !ok && len(p.python.files) == maxPythonFiles {
 		return pythonFile{err: fmt.Errorf("%d files have been probed already", maxPythonFiles)}
 	}
-	file := t.python.inspect(f, key)
+	if file, err = t.python.inspect(opened); err != nil {
+		return pythonFile{err: err}
+	}
 	if file.err == nil {
-		file.err = t.attachSites(pid, p, f, pythonSites(file.File))
+		file.err = t.attachSites(pid, p, opened, file.digest, pythonSites(file.File))
 	}
 	if p.python.files == nil {
-		p.python.files = map[bpf.UsExe]pythonFile{}
+		p.python.files = map[content.Inode]pythonFile{}
 	}
-	p.python.files[key] = file
+	p.python.files[opened.Inode] = file
 	return file
 }
 
-func (t *pythonTracer) inspect(f *os.File, key bpf.UsExe) pythonFile {
-	file, ok := t.known[key]
-	if ok {
-		return file
+func (t *pythonTracer) inspect(f content.File) (file pythonFile, err error) {
+	key := exeKey(f.Stamp)
+	if known, ok := t.known[key]; ok && known.digest.Matches(f) {
+		return known, nil
 	}
 	if t.known == nil || len(t.known) == maxKnownPythonFiles {
 		t.known = map[bpf.UsExe]pythonFile{}
 	}
-	file.File, file.err = cpython.Inspect(f)
-	t.known[key] = file
-	return file
+	if file.digest, err = content.Read(f, func(r io.ReaderAt) { file.File, file.err = cpython.Inspect(r) }); err == nil {
+		t.known[key] = file
+	}
+	return file, err
 }
 
 func pythonSites(f *cpython.File) []site {

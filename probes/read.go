@@ -132,7 +132,9 @@ func (t *Tracer) drain(handle func(*event.Event)) error {
 		case bpf.UsEventKindEVENT_USES_TLS:
 			t.attachTLSProbes(r.event.PID)
 		case bpf.UsEventKindEVENT_RUNTIME_READY:
-			t.attachLater(r.event.PID, func(p *process, f *os.File) error { return t.attachRuntime(r.event.PID, p, f) })
+			t.attachRuntimeLater(r.event.PID)
+		case bpf.UsEventKindEVENT_LISTENS:
+			t.noteListening(r.event.PID)
 		case bpf.UsEventKindEVENT_ASKED_FIONREAD:
 			t.withdraw(r.event.PID)
 		default:

@@ -162,6 +162,7 @@ func TestConstantsMatchTheKernels(t *testing.T) {
 		"MESSAGES":          event.Kind(bpf.UsEventKindEVENT_MESSAGES),
 		"RUNTIME_READY":     event.Kind(bpf.UsEventKindEVENT_RUNTIME_READY),
 		"USES_TLS":          event.Kind(bpf.UsEventKindEVENT_USES_TLS),
+		"LISTENS":           event.Kind(bpf.UsEventKindEVENT_LISTENS),
 	})
 	checkEnum(t, spec.Types, "cause", "CAUSE_", map[string]event.Cause{
 		"SOCKET_ERROR": event.SocketError, "PEER_CLOSED": event.PeerClosed, "LOCAL_CLOSED": event.LocalClosed,

@@ -1,6 +1,7 @@
 package probes
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -17,6 +18,7 @@ import (
 
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/content"
 	"github.com/underspan/underspan/probes/internal/goexe"
 	"github.com/underspan/underspan/probes/internal/tlslib"
 )
@@ -164,13 +166,24 @@ func tlsSites(library *tlslib.Library) (sites []site) {
 	return sites
 }
 
-// attachSites probes one process alone, so that others which use the same file are not touched.
-func (t *Tracer) attachSites(pid uint32, p *process, f *os.File, sites []site) error {
+// attachSites probes one process alone, so that others which use the same file are not touched. The sites are those of
+// the content that digest stands for, and none is probed unless each still has its instruction.
+func (t *Tracer) attachSites(pid uint32, p *process, f content.File, digest *content.Digest, sites []site) error {
+	sites = slices.DeleteFunc(sites, func(s site) bool { return s.offset == 0 || t.uprobes[s.program].program == nil })
+	if len(sites) == 0 {
+		return nil
+	}
+	var all []uint64
+	for _, s := range sites {
+		all = append(all, s.offset)
+	}
+	if err := cmp.Or(t.exes.placed.removeOutdated(f, digest), digest.CheckSites(f, all), content.CheckMapped(pid, f, all)); err != nil {
+		return fmt.Errorf("not probed: %w", err)
+	}
 	file, err := link.OpenExecutable(fmt.Sprintf("/proc/self/fd/%d", f.Fd()))
 	if err != nil {
 		return err
 	}
-	sites = slices.DeleteFunc(sites, func(s site) bool { return s.offset == 0 || t.uprobes[s.program].program == nil })
 	for len(sites) > 0 {
 		name, offsets := sites[0].program, []uint64{sites[0].offset}
 		probe := t.uprobes[name]
@@ -188,20 +201,20 @@ func (t *Tracer) attachSites(pid uint32, p *process, f *os.File, sites []site) e
 		if err != nil {
 			return fmt.Errorf("attach %s: %w", name, err)
 		}
-		p.uprobes, sites = append(p.uprobes, l), sites[len(offsets):]
+		p.uprobes, sites = append(p.uprobes, t.exes.placed.add(inspected{f.Inode, digest}, l)), sites[len(offsets):]
 	}
 	return nil
 }
 
 // attachLibraries probes the TLS library in the executable f, and those that the process has mapped. With ahead
 // set, it also probes those that the process is about to map.
-func (t *Tracer) attachLibraries(pid uint32, p *process, f *os.File, ahead bool) error {
+func (t *Tracer) attachLibraries(pid uint32, p *process, f *content.File, ahead bool) error {
 	if t.uprobes[bpf.UsProgUsTlsReturn].program == nil {
 		return nil
 	}
 	var err error
 	if f != nil {
-		err = errors.Join(p.exe.tlsErr, t.attachSites(pid, p, f, tlsSites(p.exe.tls)))
+		err = errors.Join(p.exe.tlsErr, t.attachSites(pid, p, *f, p.digest, tlsSites(p.exe.tls)))
 	}
 	paths, listErr := tlslib.Files(pid)
 	if ahead && len(paths) == 0 {
@@ -224,35 +237,35 @@ func (t *Tracer) attachLibrary(pid uint32, p *process, path string) error {
 		return fmt.Errorf("open a TLS library: %v", err) //nolint:errorlint // It must not pass for the process's end.
 	}
 	defer f.Close()
-	key, err := exeKey(f)
-	if err != nil || key == p.exe.key || slices.ContainsFunc(p.libraries, func(e *exe) bool { return e.key == key }) {
+	file, err := content.Of(f)
+	if err != nil || file.Inode == p.inode || slices.ContainsFunc(p.libraries, func(u usedExe) bool { return u.file().is(file) }) {
 		return err
 	}
 	if len(p.libraries) == maxLibraries {
 		return fmt.Errorf("it has more than %d TLS libraries", maxLibraries)
 	}
-	library, err := t.useExe(f, key)
+	library, err := t.useExe(file)
 	if err != nil {
 		return err
 	}
 	p.libraries = append(p.libraries, library)
-	return errors.Join(library.tlsErr, t.attachSites(pid, p, f, tlsSites(library.tls)))
+	return errors.Join(library.tlsErr, t.attachSites(pid, p, file, library.digest, tlsSites(library.tls)))
 }
 
 // attachLater calls attach with a process's executable, unless the process has ended or runs another by now.
-func (t *Tracer) attachLater(pid uint32, attach func(*process, *os.File) error) {
+func (t *Tracer) attachLater(pid uint32, attach func(*process, content.File) error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	p := t.processes[pid]
 	if p == nil || p.exe == nil {
 		return
 	}
-	f, key, err := openExe(pid)
+	f, err := openExe(pid)
 	if err != nil {
 		return
 	}
 	defer f.Close()
-	if key != p.exe.key {
+	if !p.file().is(f) {
 		return
 	}
 	if err := attach(p, f); err != nil {
@@ -261,20 +274,20 @@ func (t *Tracer) attachLater(pid uint32, attach func(*process, *os.File) error) 
 }
 
 func (t *Tracer) attachSpawnProbe(pid uint32) {
-	t.attachLater(pid, func(p *process, f *os.File) error {
+	t.attachLater(pid, func(p *process, f content.File) error {
 		if p.exe.Go == nil || p.spawnProbed {
 			return nil
 		}
 		p.spawnProbed = true
-		return t.attachSites(pid, p, f, []site{{bpf.UsProgUsGoSpawn, p.exe.Go.Spawn}})
+		return t.attachSites(pid, p, f, p.digest, []site{{bpf.UsProgUsGoSpawn, p.exe.Go.Spawn}})
 	})
 }
 
 func (t *Tracer) attachTLSProbes(pid uint32) {
-	t.attachLater(pid, func(p *process, f *os.File) (err error) {
+	t.attachLater(pid, func(p *process, f content.File) (err error) {
 		if p.exe.Go != nil && !p.headerProbed {
 			p.headerProbed = true
-			err = t.attachSites(pid, p, f, headerSites(p.exe.Go))
+			err = t.attachSites(pid, p, f, p.digest, headerSites(p.exe.Go))
 		}
 		return errors.Join(err, t.attachLibraries(pid, p, nil, false))
 	})
@@ -287,7 +300,7 @@ func (t *Tracer) tlsNames(p *process) (names []string) {
 	if p.exe.Go != nil && p.exe.Go.TLS != nil {
 		names = append(names, "crypto/tls")
 	}
-	for _, e := range append([]*exe{p.exe}, p.libraries...) {
+	for _, e := range append([]usedExe{p.usedExe}, p.libraries...) {
 		if e.tls != nil && !slices.Contains(names, e.tls.Name) {
 			names = append(names, e.tls.Name)
 		}

@@ -8,6 +8,7 @@ enum command : u32 {
 	// For the process whose ID is the subject.
 	COMMAND_ASSIGN,
 	COMMAND_LEAVE_TO_SDK,
+	COMMAND_IDENTIFY,
 	// For the connection whose socket is the subject.
 	COMMAND_WITHDRAW,
 	COMMAND_DROP,
@@ -18,6 +19,8 @@ struct order {
 	u64 subject;
 	enum command command;
 	u32 group;
+	// The process gets the key exe, unless an exec has replaced seen by now.
+	struct exe seen, exe;
 };
 
 MAP(us_order, ARRAY, u32, struct order, 1);
@@ -37,8 +40,11 @@ int us_control(struct __sk_buff *skb)
 			return false;
 		if (order->command == COMMAND_ASSIGN)
 			process->group = order->group;
-		else
+		else if (order->command == COMMAND_LEAVE_TO_SDK)
 			process->has_sdk = true;
+		else if (process->exe.inode == order->seen.inode &&
+			 process->exe.changed == order->seen.changed)
+			process->exe = order->exe;
 		return true;
 	}
 

@@ -40,13 +40,16 @@ INLINE void report_task(enum event_kind kind, u64 task, u32 pid, u32 parent, boo
 	report_process(&event);
 }
 
-INLINE bool select_process(u32 pid, const struct process *parent)
+INLINE bool select_process(u64 task, u32 pid, const struct process *parent)
 {
 	struct process process = { .life = bpf_get_prandom_u32() };
 
 	if (parent) {
+		process.exe = parent->exe;
 		process.tunnels = parent->tunnels;
 		process.group = parent->group;
+	} else {
+		identify_exe(&process.exe, task);
 	}
 	if (!pid || pid == settings.agent_pid)
 		return false;
@@ -60,7 +63,7 @@ INLINE void join(u64 task)
 {
 	u32 pid = task_pid(task);
 
-	if (!find_process(pid) && in_fence(task) && select_process(pid, NULL))
+	if (!find_process(pid) && in_fence(task) && select_process(task, pid, NULL))
 		report_task(EVENT_JOIN, task, pid, 0, true);
 }
 
@@ -137,7 +140,7 @@ int us_fork(struct bpf_raw_tracepoint_args *ctx)
 		offer(child, pid);
 		return 0;
 	}
-	if (!select_process(pid, parent))
+	if (!select_process(child, pid, parent))
 		return 0;
 	bequeath(parent_pid, pid);
 	report_task(EVENT_FORK, child, pid, parent_pid, true);
@@ -156,7 +159,7 @@ int us_exec(struct bpf_raw_tracepoint_args *ctx)
 
 		if (inheritance)
 			inheritance->executed = true;
-		process->exe.size = 0;
+		identify_exe(&process->exe, task);
 		process->hands_off = false;
 		process->has_sdk = false;
 		process->tunnels = process->needs_spawn_probe = process->interruptible = process->uses_tls =

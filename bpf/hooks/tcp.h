@@ -129,10 +129,18 @@ int us_tcp_state(struct bpf_raw_tracepoint_args *ctx)
 	if (to == BPF_TCP_SYN_SENT || to == BPF_TCP_LISTEN) {
 		if (from != BPF_TCP_CLOSE || sock_transport(sk) != TRANSPORT_TCP)
 			return 0;
-		if (to == BPF_TCP_SYN_SENT)
+		if (to == BPF_TCP_SYN_SENT) {
 			on_connect(sk);
-		else if (POLICY(watch_ports))
+			return 0;
+		}
+		if (POLICY(watch_ports))
 			on_listen(sk);
+
+		u32 pid = selected_pid();
+
+		// A server may be waiting for its helper.
+		if (pid)
+			report_process(&(struct process_event){ .kind = EVENT_LISTENS, .pid = pid });
 		return 0;
 	}
 

@@ -5,6 +5,8 @@
 #include "lib/kernel.h"
 #include "lib/report.h"
 
+#define I_CTIME_QUERIED (1U << 31)
+
 MAP(us_procs, HASH, u32, struct process, 32768);
 MAP(us_exes, HASH, struct exe, struct runtime, 4096);
 
@@ -62,10 +64,9 @@ INLINE u64 code_start(void)
 	return FIELD(mm_struct, mm, start_code);
 }
 
-INLINE void identify_exe(struct exe *exe)
+INLINE void identify_exe(struct exe *exe, u64 task)
 {
-	struct inode *inode =
-		BPF_CORE_READ((struct task_struct *)bpf_get_current_task(), mm, exe_file, f_inode);
+	struct inode *inode = BPF_CORE_READ((struct task_struct *)task, mm, exe_file, f_inode);
 
 	exe->inode = FIELD(inode, inode, i_ino);
 	if (HAS_FIELD(inode, i_mtime_sec)) {
@@ -78,14 +79,22 @@ INLINE void identify_exe(struct exe *exe)
 		exe->modified_sec = FIELD(inode___before_6_7, inode, i_mtime.tv_sec);
 		exe->modified_nsec = FIELD(inode___before_6_7, inode, i_mtime.tv_nsec);
 	}
+	if (HAS_FIELD(inode, i_ctime_sec)) {
+		exe->changed = FIELD(inode, inode, i_ctime_sec);
+		exe->changed ^= FIELD(inode, inode, i_ctime_nsec) & ~I_CTIME_QUERIED;
+	} else if (HAS_FIELD(inode___before_6_11, __i_ctime)) {
+		exe->changed = FIELD(inode___before_6_11, inode, __i_ctime.tv_sec);
+		exe->changed ^= FIELD(inode___before_6_11, inode, __i_ctime.tv_nsec);
+	} else {
+		exe->changed = FIELD(inode___before_6_6, inode, i_ctime.tv_sec);
+		exe->changed ^= FIELD(inode___before_6_6, inode, i_ctime.tv_nsec);
+	}
 	exe->size = FIELD(inode, inode, i_size);
 }
 
 // Returns what the current process runs, or NULL if the agent has yet to inspect it.
 INLINE struct runtime *runtime_of(struct process *process)
 {
-	if (!process->exe.size)
-		identify_exe(&process->exe);
 	return bpf_map_lookup_elem(&us_exes, &process->exe);
 }
 

@@ -91,6 +91,8 @@ enum event_kind : u8 {
 	EVENT_USES_TLS,
 	// A process's runtime has got far enough to be inspected.
 	EVENT_RUNTIME_READY,
+	// A process has begun to listen on a TCP port.
+	EVENT_LISTENS,
 };
 
 enum protocol : u8 {
@@ -236,11 +238,13 @@ struct process_event {
 	u8 pad2[4];
 };
 
-// Identifies an executable by what stat and the kernel's inode agree on, also under overlayfs and btrfs,
-// where device numbers differ.
+// Finds an executable by what stat and the kernel's inode agree on, also under overlayfs and btrfs, where
+// device numbers differ. The agent compares the content, and gives the process another key if need be.
 struct exe {
 	u64 size;
-	u32 inode, modified_sec, modified_nsec, pad;
+	u32 inode, modified_sec, modified_nsec;
+	// The seconds of its ctime XOR the nanoseconds.
+	u32 changed;
 };
 
 enum runner_model : u8 {
@@ -278,7 +282,7 @@ enum withheld : u8 {
 
 // A selected process. The agent inserts it zeroed; only the kernel changes it.
 struct process {
-	// Zero until first needed, and again after an exec.
+	// Its key in us_exes.
 	struct exe exe;
 	// Tells apart processes that had the same PID.
 	u32 life;

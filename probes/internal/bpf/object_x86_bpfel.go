@@ -63,9 +63,10 @@ type UsCommand uint32
 const (
 	UsCommandCOMMAND_ASSIGN          UsCommand = 0
 	UsCommandCOMMAND_LEAVE_TO_SDK    UsCommand = 1
-	UsCommandCOMMAND_WITHDRAW        UsCommand = 2
-	UsCommandCOMMAND_DROP            UsCommand = 3
-	UsCommandCOMMAND_DROP_UNSELECTED UsCommand = 4
+	UsCommandCOMMAND_IDENTIFY        UsCommand = 2
+	UsCommandCOMMAND_WITHDRAW        UsCommand = 3
+	UsCommandCOMMAND_DROP            UsCommand = 4
+	UsCommandCOMMAND_DROP_UNSELECTED UsCommand = 5
 )
 
 type UsConn struct {
@@ -300,6 +301,7 @@ const (
 	UsEventKindEVENT_ASKED_FIONREAD    UsEventKind = 65
 	UsEventKindEVENT_USES_TLS          UsEventKind = 66
 	UsEventKindEVENT_RUNTIME_READY     UsEventKind = 67
+	UsEventKindEVENT_LISTENS           UsEventKind = 68
 )
 
 type UsExchange struct {
@@ -342,7 +344,7 @@ type UsExe struct {
 	Inode        uint32
 	ModifiedSec  uint32
 	ModifiedNsec uint32
-	Pad          uint32
+	Changed      uint32
 }
 
 type UsGoPath struct {
@@ -566,6 +568,8 @@ type UsOrder struct {
 	Subject uint64
 	Command UsCommand
 	Group   uint32
+	Seen    UsExe
+	Exe     UsExe
 }
 
 type UsPattern struct {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 )
 
 // ErrNotGo says that a file is no 64-bit Go program.
@@ -143,11 +142,7 @@ type Client struct {
 // program that it does not understand, it returns an Exe with only Version and Entry, and an error.
 //
 // The file may be hostile, and may change meanwhile: Inspect reads at most 256 MiB, and holds about one.
-func Inspect(f *os.File) (*Exe, error) {
-	return inspect(f)
-}
-
-func inspect(file io.ReaderAt) (*Exe, error) {
+func Inspect(file io.ReaderAt) (*Exe, error) {
 	m, err := openImage(file)
 	if err != nil {
 		return nil, err

@@ -31,7 +31,7 @@ func loadPath(t testing.TB, path string) sample {
 	return sample{data, must(elf.NewFile(bytes.NewReader(data))), inspectPath(t, path)}
 }
 
-func (s sample) inspect() (*Exe, error) { return inspect(bytes.NewReader(s.data)) }
+func (s sample) inspect() (*Exe, error) { return Inspect(bytes.NewReader(s.data)) }
 
 type readerFunc func(p []byte, offset int64) (int, error)
 
@@ -39,7 +39,7 @@ func (f readerFunc) ReadAt(p []byte, offset int64) (int, error) { return f(p, of
 
 func TestOtherFilesAreNotGo(t *testing.T) {
 	for _, data := range [][]byte{nil, []byte("#!/bin/sh\n"), make([]byte, 4096), must(os.ReadFile("/bin/sh"))} {
-		if exe, err := inspect(bytes.NewReader(data)); exe != nil || !errors.Is(err, ErrNotGo) {
+		if exe, err := Inspect(bytes.NewReader(data)); exe != nil || !errors.Is(err, ErrNotGo) {
 			t.Errorf("%.16q gives %v, %v", data, exe, err)
 		}
 	}
@@ -100,7 +100,7 @@ func TestWhatIsNotUnderstoodFailsWhole(t *testing.T) {
 		"no go statement runs":           replace(inServe, strings.ToUpper(inServe)),
 		"start with a stack check":       overwrite(m.offset(connect, 4, 0), 0, 0, 0, 0),
 	} {
-		exe, err := inspect(bytes.NewReader(data))
+		exe, err := Inspect(bytes.NewReader(data))
 		if err == nil || !strings.Contains(err.Error(), cause) || errors.Is(err, ErrNotGo) {
 			t.Errorf("got error %v, want %q", err, cause)
 		} else {
@@ -114,7 +114,7 @@ func TestFileThatFailsMidway(t *testing.T) {
 	for _, failure := range []error{io.EOF, syscall.EIO} {
 		for good, done := 0, false; !done; good++ {
 			reads := 0
-			exe, err := inspect(readerFunc(func(p []byte, offset int64) (int, error) {
+			exe, err := Inspect(readerFunc(func(p []byte, offset int64) (int, error) {
 				if reads++; reads > good {
 					return 0, failure
 				}
@@ -140,7 +140,7 @@ func TestEndlessFileIsGivenUp(t *testing.T) {
 			le.PutUint64(head[segmentsAt+56*i+fileSizeAt:], 1<<50)
 		}
 	}
-	_, err := inspect(readerFunc(func(p []byte, offset int64) (int, error) {
+	_, err := Inspect(readerFunc(func(p []byte, offset int64) (int, error) {
 		read += len(p)
 		clear(p)
 		copy(p, head[min(offset, 4096):])

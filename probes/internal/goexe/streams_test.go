@@ -97,7 +97,7 @@ func TestPartThatIsNotUnderstoodCostsNoOther(t *testing.T) {
 		{"\x08rawInput", "crypto/tls", func(e *Exe) { e.TLS = nil }},
 		{"io.WriteString\x00", "request heads", func(e *Exe) { e.Client.HeadEnd, e.Client.WriterN = 0, 0 }},
 	} {
-		got := must(inspect(bytes.NewReader(bytes.ReplaceAll(data, []byte(c.spoilt), []byte(strings.ToUpper(c.spoilt))))))
+		got := must(Inspect(bytes.NewReader(bytes.ReplaceAll(data, []byte(c.spoilt), []byte(strings.ToUpper(c.spoilt))))))
 		if len(got.Skipped) != 1 || !strings.Contains(got.Skipped[0], c.part+": ") {
 			t.Errorf("without %q, got %q, want %s skipped", c.spoilt, got.Skipped, c.part)
 		}

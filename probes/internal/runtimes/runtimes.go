@@ -6,7 +6,6 @@ import (
 	"debug/elf"
 	"errors"
 	"io"
-	"os"
 	"slices"
 
 	"github.com/underspan/underspan/probes/internal/goexe"
@@ -39,7 +38,7 @@ type Runtime struct {
 }
 
 // Inspect reads an executable, whose base name is given.
-func Inspect(f *os.File, name string) Runtime {
+func Inspect(f io.ReaderAt, name string) Runtime {
 	if exe, err := goexe.Inspect(f); exe != nil && !errors.Is(err, goexe.ErrNotGo) {
 		return Runtime{Name: exe.Version, Go: exe, GoErr: err, SkipsFIONREAD: true}
 	}

@@ -102,14 +102,14 @@ func TestHugeTable(t *testing.T) {
 	data := must(os.ReadFile(compile(t, "gcc testdata/main.c")))
 	i := slices.IndexFunc(must(elf.NewFile(bytes.NewReader(data))).Sections, func(s *elf.Section) bool { return s.Name == ".strtab" })
 	le.PutUint64(data[int(le.Uint64(data[40:]))+64*i+32:], 1<<40)
-	if _, err := inspect(endless(data)); !errors.Is(err, errTooBig) {
+	if _, err := Inspect(endless(data)); !errors.Is(err, errTooBig) {
 		t.Errorf("error %v, want %v", err, errTooBig)
 	}
 }
 
 // survives checks what must hold whatever a file contains.
 func survives(t *testing.T, data []byte) {
-	lib, _ := inspect(bytes.NewReader(data))
+	lib, _ := Inspect(bytes.NewReader(data))
 	if lib == nil {
 		return
 	}

@@ -75,10 +75,10 @@ func TestEveryWayOut(t *testing.T) {
 
 func TestStrippedOfSections(t *testing.T) {
 	data := must(os.ReadFile(compile(t, "gcc -O2"+asLibrary)))
-	want := must(inspect(bytes.NewReader(data)))
+	want := must(Inspect(bytes.NewReader(data)))
 	clear(data[40:48]) // e_shoff
 	clear(data[60:64]) // e_shnum, e_shstrndx
-	got, err := inspect(bytes.NewReader(data))
+	got, err := Inspect(bytes.NewReader(data))
 	check(t, err)
 	if !slices.Equal(got.Functions, want.Functions) || !slices.Equal(got.Returns, want.Returns) {
 		t.Errorf("got %+v, want %+v", got, want)

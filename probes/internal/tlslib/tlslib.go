@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -87,12 +86,10 @@ func (op Op) job() Op {
 	return op
 }
 
-// Inspect finds the probe sites in a program or library. It returns nil, nil if f defines no TLS functions.
+// Inspect finds the probe sites in a program or library. It returns nil, nil if the file defines no TLS functions.
 // A function whose every return cannot be found is left out and named in the error, which then comes with a
-// Library of the others, if there are any. The time and memory that it takes are bounded whatever f holds.
-func Inspect(f *os.File) (*Library, error) { return inspect(f) }
-
-func inspect(file io.ReaderAt) (*Library, error) {
+// Library of the others, if there are any. The time and memory that it takes are bounded whatever it holds.
+func Inspect(file io.ReaderAt) (*Library, error) {
 	p, err := openProgram(file)
 	if errors.Is(err, errForeign) {
 		return nil, nil
