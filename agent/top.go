@@ -55,7 +55,7 @@ func (a *app) topCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	r.addFlags(flags)
-	flags.StringVar(&o.service, "service", "", "show only the service `NAME`")
+	flags.StringVar(&o.service, "service", "", "show only the service `NAME`, or NAMESPACE/NAME")
 	flags.StringVar(&o.order, "sort", "rate", "sort by `COLUMN`: rate, errors, p50 or p99")
 	flags.DurationVar(&o.window, "window", time.Minute, "cover the last `TIME`, up to 15m")
 	flags.DurationVar(&o.interval, "interval", 2*time.Second, "draw again every `TIME`")
@@ -85,7 +85,9 @@ func (a *app) top(ctx context.Context, client admin.Client, o topOptions) error 
 		if err != nil {
 			return err
 		}
-		overview.Services = slices.DeleteFunc(overview.Services, func(s browse.Service) bool { return o.service != "" && s.Name != o.service })
+		overview.Services = slices.DeleteFunc(overview.Services, func(s browse.Service) bool {
+			return o.service != "" && !browse.Means(o.service, s.Namespace, s.Name)
+		})
 		if o.asJSON {
 			return printJSON(a.stdout, overview)
 		}

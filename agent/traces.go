@@ -58,7 +58,7 @@ func (a *app) tracesCommand() *cobra.Command {
 	}
 	flags := cmd.Flags()
 	r.addFlags(flags)
-	flags.StringVar(&q.Service, "service", "", "only with a span of the service `NAME`")
+	flags.StringVar(&q.Service, "service", "", "only with a span of the service `NAME`, or NAMESPACE/NAME")
 	flags.StringVar(&q.Route, "route", "", "only with a span of this `ROUTE`, with or without its method")
 	flags.StringVar(&q.Text, "text", "", "only with `TEXT` in a span's name or attributes")
 	flags.DurationVar(&q.Min, "min", 0, "only with a span of at least `TIME`")

@@ -36,7 +36,7 @@ type Overview struct {
 	To   time.Time `json:"to"`
 	// Step is the width of each of Points, the first of which starts at From.
 	Step time.Duration `json:"step_ns"`
-	// Services are in the order of their names.
+	// Services are in the order of their names, and then of their namespaces.
 	Services []Service `json:"services"`
 	Store    Usage     `json:"store"`
 	// File names what is being viewed, unless that is a running agent, and Warnings say what could not be read of it.
@@ -55,8 +55,10 @@ type Usage struct {
 
 // Service sums up the requests that a service took or, if it took none and Outgoing is set, the calls that it made.
 type Service struct {
-	Name     string `json:"name"`
-	Outgoing bool   `json:"outgoing"`
+	Name string `json:"name"`
+	// Namespace tells services of one name apart, here and in the other answers.
+	Namespace string `json:"namespace,omitempty"`
+	Outgoing  bool   `json:"outgoing"`
 	Stats
 	// Routes has the incoming ones first, and then the busiest first.
 	Routes []Route `json:"routes"`
@@ -100,8 +102,9 @@ const (
 
 // Node is a service, or something untraced that one talks to.
 type Node struct {
-	Name string `json:"name"`
-	Kind string `json:"kind"`
+	Name      string `json:"name"`
+	Namespace string `json:"namespace,omitempty"`
+	Kind      string `json:"kind"`
 }
 
 // Edge is the calls between two nodes, which it gives by their indexes.
@@ -122,17 +125,18 @@ type Results struct {
 	Cursor uint64 `json:"cursor"`
 }
 
-// Summary describes a trace. Service, Name and Detail are those of its first root.
+// Summary describes a trace. Service, Namespace, Name and Detail are those of its first root.
 type Summary struct {
 	ID        string        `json:"id"`
 	Service   string        `json:"service"`
+	Namespace string        `json:"namespace,omitempty"`
 	Name      string        `json:"name"`
 	Detail    string        `json:"detail"`
 	Start     time.Time     `json:"start"`
 	Duration  time.Duration `json:"duration_ns"`
 	SpanCount int           `json:"span_count"`
 	Errors    int           `json:"errors"`
-	// Services are in the order of the waterfall.
+	// Services are names alone, in the order of the waterfall.
 	Services []string `json:"services"`
 	// Longest is the span with the most time on the critical path.
 	Longest Share `json:"longest"`
@@ -142,10 +146,11 @@ type Summary struct {
 
 // Share is one span's time on the critical path.
 type Share struct {
-	ID       string        `json:"id"`
-	Service  string        `json:"service"`
-	Name     string        `json:"name"`
-	Critical time.Duration `json:"critical_ns"`
+	ID        string        `json:"id"`
+	Service   string        `json:"service"`
+	Namespace string        `json:"namespace,omitempty"`
+	Name      string        `json:"name"`
+	Critical  time.Duration `json:"critical_ns"`
 }
 
 // Trace is a waterfall.
@@ -182,10 +187,11 @@ type Finding struct {
 type Span struct {
 	ID string `json:"id"`
 	// Parent may name a span that the trace lacks. Depth is then 0.
-	Parent  string `json:"parent,omitempty"`
-	Depth   int    `json:"depth"`
-	Service string `json:"service"`
-	Name    string `json:"name"`
+	Parent    string `json:"parent,omitempty"`
+	Depth     int    `json:"depth"`
+	Service   string `json:"service"`
+	Namespace string `json:"namespace,omitempty"`
+	Name      string `json:"name"`
 	// Detail is the query, the URL, the path or the peer, whichever comes first.
 	Detail string `json:"detail"`
 	// Kind is server, client, producer, consumer or internal.

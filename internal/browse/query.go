@@ -25,6 +25,7 @@ const MinIDDigits = 6
 
 // Query finds the traces in which one span meets every condition. A zero field sets none.
 type Query struct {
+	// Service is as Means takes it.
 	Service string
 	// Route is a span's name, with or without its first word, which is the method.
 	Route string
@@ -37,6 +38,12 @@ type Query struct {
 	Limit   int
 	// After and Until are cursors of earlier Results. They ask for the traces whose last span came between the two.
 	After, Until uint64
+}
+
+// Means reports whether what was asked for is this service. NAME stands for those of all namespaces, NAMESPACE/NAME
+// for that of one, and /NAME for the one without any.
+func Means(asked, namespace, name string) bool {
+	return asked == name || strings.HasSuffix(asked, name) && asked == namespace+"/"+name
 }
 
 // Values returns the parameters that ParseQuery reads.

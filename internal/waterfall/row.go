@@ -51,7 +51,7 @@ func NewRow(s *span.Span) Row {
 		r.link = s.Links[0].TraceID
 	}
 	if s.Resource != nil {
-		r.service = text.Clip(s.Resource.Service, maxText)
+		r.service = text.Clip(span.Qualified(s.Resource.Namespace(), s.Resource.Service), maxText)
 	}
 	var target, host, query string
 	var port int64

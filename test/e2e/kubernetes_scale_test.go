@@ -44,7 +44,7 @@ func TestKubernetesChurn(t *testing.T) {
 	n := newNode(t)
 	n.Nest(t, "kubepods.slice", "kubepods-burstable.slice")
 	n.startAgent(t, "UNDERSPAN_STORE_SIZE=1MiB")
-	n.agent.Tolerate("metrics_overflow", "routes_full")
+	n.agent.Tolerate("metrics_overflow", "routes_full", "store_routes_full")
 	idle := n.agent.Usage(t)
 
 	var early, late int

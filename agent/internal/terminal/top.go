@@ -11,6 +11,7 @@ import (
 	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/printable"
 	"github.com/underspan/underspan/internal/screen"
+	"github.com/underspan/underspan/internal/span"
 )
 
 var topColumns = []screen.Column{
@@ -39,7 +40,7 @@ func Top(p *screen.Page, o *browse.Overview, order func(browse.Stats) float64, l
 	var routes []routeRow
 	for _, service := range o.Services {
 		for _, route := range service.Routes {
-			routes = append(routes, routeRow{service.Name, route})
+			routes = append(routes, routeRow{span.Qualified(service.Namespace, service.Name), route})
 		}
 	}
 	slices.SortStableFunc(routes, func(a, b routeRow) int { return cmp.Compare(order(b.Stats), order(a.Stats)) })

@@ -43,8 +43,8 @@ func List(p *screen.Page, traces []browse.Summary, titles bool) {
 		}
 		rows[i] = []screen.Cell{
 			{Text: id}, {Text: t.Start.Local().Format(time.TimeOnly)}, {Text: screen.Duration(t.Duration)}, {Text: strconv.Itoa(t.SpanCount)},
-			failures, {Text: printable.Escape(t.Service), Style: screen.Cyan}, {Text: printable.Escape(name)},
-			{Text: printable.Escape(t.Longest.Service + " " + t.Longest.Name)},
+			failures, {Text: printable.Escape(span.Qualified(t.Namespace, t.Service)), Style: screen.Cyan}, {Text: printable.Escape(name)},
+			{Text: printable.Escape(span.Qualified(t.Longest.Namespace, t.Longest.Service) + " " + t.Longest.Name)},
 		}
 	}
 	p.Table(columns, rows, titles)
@@ -77,7 +77,7 @@ func Trace(p *screen.Page, t *browse.Trace) {
 		if f.Duration > 0 {
 			text += fmt.Sprintf("%s (%.0f%%) in ", screen.Duration(f.Duration), 100*f.Duration.Seconds()/t.Duration.Seconds())
 		}
-		if text += s.Service + ", " + s.Name; f.Kind == browse.FoundFailure {
+		if text += span.Qualified(s.Namespace, s.Service) + ", " + s.Name; f.Kind == browse.FoundFailure {
 			style, text = screen.Red, strings.TrimSuffix(text+", "+s.Status, ", ")
 		}
 		p.Paragraph(style, printable.Escape(text))
@@ -90,7 +90,7 @@ func Trace(p *screen.Page, t *browse.Trace) {
 func rebuild(s *browse.Span, origin int64) *span.Span {
 	out := &span.Span{
 		Kind: kinds[s.Kind], Failed: s.Failed, Name: s.Name, Start: origin + int64(s.Offset), End: origin + int64(s.Offset+s.Duration),
-		Resource: &span.Resource{Service: s.Service}, Links: make([]span.Link, len(s.Links)),
+		Resource: &span.Resource{Service: span.Qualified(s.Namespace, s.Service)}, Links: make([]span.Link, len(s.Links)),
 	}
 	decode(out.ID[:], s.ID)
 	decode(out.Parent[:], s.Parent)

@@ -145,7 +145,7 @@ func TestMap(t *testing.T) {
 	m := f.Map()
 	var edges []string
 	for _, e := range m.Edges {
-		edges = append(edges, fmt.Sprint(m.Nodes[e.From].Name, m.Nodes[e.To], e.Calls, e.Errors, e.Mean))
+		edges = append(edges, fmt.Sprint(m.Nodes[e.From].Name, "{", m.Nodes[e.To].Name, " ", m.Nodes[e.To].Kind, "} ", e.Calls, e.Errors, e.Mean))
 	}
 	equal(t, "edges", strings.Join(edges, "; "), "bank{redis database} 1 0 1ms; callers{shop service} 1 0 50ms; kafka{mailer service} 1 0 1ms; "+
 		"shop{bank service} 2 1 20ms; shop{kafka broker} 1 0 1ms; shop{tax.example peer} 1 0 2ms")

@@ -15,10 +15,14 @@ const (
 	Steps = 180
 	// minHistory is the least room for them, in bytes. Past their room there are fewer.
 	minHistory = 1 << 20
-	maxRoutes  = 512
+	// sharedRoutes is the room for the routes of requests, and as much again for those of calls, which can be far more.
+	sharedRoutes = 512
+	// Past that a service can still have ownRoutes in each direction, out of reservedRoutes for all services.
+	ownRoutes      = 16
+	reservedRoutes = 512
 	// other names the route and, once routes of that name fill up too, the service that takes what finds no room.
 	other        = "(other)"
-	maxOverflows = 64
+	maxOverflows = 256
 
 	// A histogram has eight bins to each doubling, from 1 µs to four hours, so a bin's middle is within 6% of its values.
 	bins    = 256
@@ -27,14 +31,22 @@ const (
 	countBits = 24
 )
 
+// side is the requests that a service takes, or the calls that it makes.
+type side struct {
+	service  service
+	outgoing bool
+}
+
 type routeKey struct {
-	service, name string
-	outgoing      bool
+	side
+	name string
 }
 
 type route struct {
 	routeKey
 	best best
+	// overflow is set if the route stands for those that found no room.
+	overflow bool
 	// open and bins count the current step. used is the last step with a span.
 	open totals
 	bins [bins]uint32
@@ -62,7 +74,7 @@ type tally struct {
 	bins []uint32
 }
 
-func (t *tally) size() int { return 128 + 4*len(t.bins) }
+func (t *tally) size() int { return 144 + 4*len(t.bins) }
 
 // counts holds rate, errors and duration by route and by step of time. Steps are numbered from the Unix epoch.
 type counts struct {
@@ -71,6 +83,11 @@ type counts struct {
 	since  int64
 	step   int64
 	routes map[routeKey]*route
+	// bySide and byDirection count the routes, but for overflows. overflowed counts the requests in those.
+	bySide      map[side]int
+	byDirection map[bool]int
+	overflowed  uint64
+	services    recentServices
 	// byStem and recent hold guesses, which spare nearly every span the map. That is slow to hash a key of several parts.
 	byStem span.Memo[*route]
 	recent [1024]*route
@@ -84,6 +101,7 @@ type counts struct {
 func newCounts(since time.Time, width time.Duration, room int, p *pins) counts {
 	return counts{
 		width: int64(width), since: since.UnixNano(), step: since.UnixNano() / int64(width), routes: map[routeKey]*route{},
+		bySide: map[side]int{}, byDirection: map[bool]int{},
 		seed: maphash.MakeSeed(), maxBytes: max(room, minHistory), pins: p,
 	}
 }
@@ -94,12 +112,12 @@ func (c *counts) routeOf(s *span.Span) *route {
 		return nil
 	}
 	c.reach(s.End)
-	key := routeKey{serviceOf(s), text.Clip(s.Name, maxName), s.Kind == span.Client || s.Kind == span.Producer}
+	key := routeKey{side{c.services.of(s.Resource), s.Kind == span.Client || s.Kind == span.Producer}, text.Clip(s.Name, maxName)}
 	var slot **route
 	if s.Stem.Len > 0 {
 		slot, _ = c.byStem.Of(s.Stem)
 	} else {
-		slot = &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service)+uint64(s.Kind))%uint64(len(c.recent))]
+		slot = &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service.name)+uint64(s.Kind))%uint64(len(c.recent))]
 	}
 	if *slot == nil || (*slot).routeKey != key {
 		if *slot = c.routes[key]; *slot == nil {
@@ -111,17 +129,38 @@ func (c *counts) routeOf(s *span.Span) *route {
 }
 
 func (c *counts) newRoute(key routeKey) *route {
-	if len(c.routes) >= maxRoutes {
-		if key.name = other; c.routes[key] == nil && len(c.routes) >= maxRoutes+maxOverflows {
-			key.service = other
+	named := c.byDirection[false] + c.byDirection[true]
+	reserved := max(c.byDirection[false]-sharedRoutes, 0) + max(c.byDirection[true]-sharedRoutes, 0)
+	room := c.byDirection[key.outgoing] < sharedRoutes || c.bySide[key.side] < ownRoutes && reserved < reservedRoutes
+	if !room {
+		if key.name = other; c.routes[key] == nil && len(c.routes)-named >= maxOverflows {
+			key.service = service{name: other}
 		}
 		if r := c.routes[key]; r != nil {
 			return r
 		}
 	}
-	r := &route{routeKey: routeKey{strings.Clone(key.service), strings.Clone(key.name), key.outgoing}}
-	c.routes[r.routeKey] = r
+	key.name, key.service = strings.Clone(key.name), service{strings.Clone(key.service.namespace), strings.Clone(key.service.name)}
+	r := &route{routeKey: key, overflow: !room}
+	if c.routes[key] = r; room {
+		c.bySide[key.side]++
+		c.byDirection[key.outgoing]++
+	}
 	return r
+}
+
+func (c *counts) remove(r *route) {
+	c.pins.forget(&r.best)
+	delete(c.routes, r.routeKey)
+	clear(c.recent[:])
+	c.byStem = span.Memo[*route]{}
+	if r.overflow {
+		return
+	}
+	c.byDirection[r.outgoing]--
+	if c.bySide[r.side]--; c.bySide[r.side] == 0 {
+		delete(c.bySide, r.side)
+	}
 }
 
 func (c *counts) add(r *route, s *span.Span) {
@@ -129,6 +168,9 @@ func (c *counts) add(r *route, s *span.Span) {
 	one := totals{requests: 1, shortest: duration, longest: duration}
 	if s.Failed {
 		one.errors = 1
+	}
+	if r.overflow {
+		c.overflowed++
 	}
 	r.open.merge(one)
 	r.bins[binOf(duration)]++
@@ -168,17 +210,14 @@ func (c *counts) reach(now int64) {
 	}
 	closed := c.step
 	c.step = now / c.width
-	crowded := len(c.routes) >= maxRoutes
-	for key, r := range c.routes {
+	crowded := max(c.byDirection[false], c.byDirection[true]) >= sharedRoutes
+	for _, r := range c.routes {
 		if r.open.requests > 0 {
 			t := r.tally(closed)
 			c.history, c.bytes = append(c.history, t), c.bytes+t.size()
 			r.open, r.bins = totals{}, [bins]uint32{}
 		} else if crowded && r.used < c.step-Steps {
-			c.pins.forget(&r.best)
-			delete(c.routes, key)
-			clear(c.recent[:])
-			c.byStem = span.Memo[*route]{}
+			c.remove(r)
 		}
 	}
 	for len(c.history) > 0 && (c.history[0].step < c.step-Steps || c.bytes > c.maxBytes || c.history[0].step*c.width+c.width <= c.since) {

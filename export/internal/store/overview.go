@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"maps"
 	"math"
 	"slices"
 	"time"
@@ -35,7 +36,7 @@ func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
 		return max(time.Duration(min(to*width, now)-max(from*width, since)), min(time.Second, o.Step)).Seconds()
 	}
 
-	byService := map[string]map[routeKey][]*tally{}
+	byService := map[service]map[routeKey][]*tally{}
 	for _, tallies := range [][]tally{closed, open} {
 		for i := range tallies {
 			if t := &tallies[i]; t.step >= first {
@@ -46,8 +47,8 @@ func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
 			}
 		}
 	}
-	for name, routes := range byService {
-		service := browse.Service{Name: name}
+	for _, of := range slices.SortedFunc(maps.Keys(byService), service.compare) {
+		service, routes := browse.Service{Name: of.name, Namespace: of.namespace}, byService[of]
 		for key, tallies := range routes {
 			service.Routes = append(service.Routes, browse.Route{Name: key.name, Outgoing: key.outgoing, Stats: sum(tallies, seconds(first, last+1))})
 		}
@@ -68,7 +69,6 @@ func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
 		}
 		o.Services = append(o.Services, service)
 	}
-	slices.SortFunc(o.Services, func(a, b browse.Service) int { return cmp.Compare(a.Name, b.Name) })
 	return o
 }
 

@@ -8,7 +8,7 @@ import (
 	"github.com/underspan/underspan/internal/text"
 )
 
-// A record is a header, and then the name, the service if it has no source, the trace state, the links and the attributes.
+// A record is a header, and then the name, the service and its namespace if it has no source, the trace state, the links and the attributes.
 type record []byte
 
 // The offsets in a header.
@@ -63,11 +63,11 @@ func (r record) end() int64          { return int64(order.Uint64(r[atEnd:])) }
 func (r record) sequence() uint64    { return order.Uint64(r[atSequence:]) }
 
 // body is what follows a header.
-type body struct{ name, service, state, links, attrs []byte }
+type body struct{ name, service, namespace, state, links, attrs []byte }
 
 func (r record) body() (b body) {
 	b.attrs = r[headerSize:]
-	b.name, b.service = takeBytes(&b.attrs), takeBytes(&b.attrs)
+	b.name, b.service, b.namespace = takeBytes(&b.attrs), takeBytes(&b.attrs), takeBytes(&b.attrs)
 	b.state, b.links = takeBytes(&b.attrs), takeBytes(&b.attrs)
 	return b
 }
@@ -108,9 +108,10 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 	order.PutUint64(h[atSequence:], sequence)
 
 	if b = appendString(b, s.Name); source == noSource {
-		b = appendString(b, serviceOf(s))
+		of := serviceOf(s.Resource)
+		b = appendString(appendString(b, of.name), of.namespace)
 	} else {
-		b = append(b, 0)
+		b = append(b, 0, 0)
 	}
 	b = binary.AppendUvarint(appendString(b, s.TraceState), uint64(len(s.Links)*linkSize))
 	for _, l := range s.Links {
@@ -163,7 +164,7 @@ func shorten(s *span.Span) *span.Span {
 	short := *s
 	short.Name, short.TraceState, short.Attrs, short.Stem = text.Clip(s.Name, maxName), "", nil, span.Stem{}
 	short.Links = s.Links[:min(len(s.Links), maxLinks)]
-	room := maxRecord - headerSize - 2*(maxName+overhead) - maxLinks*linkSize
+	room := maxRecord - headerSize - 3*(maxName+overhead) - maxLinks*linkSize
 	for _, a := range s.Attrs {
 		a.Key, a.Str = text.Clip(a.Key, maxName), text.Clip(a.Str, maxValue)
 		if size := len(a.Key) + len(a.Str) + overhead; size <= room {
@@ -234,6 +235,9 @@ func (s *Store) decode(r record) span.Span {
 	}
 	if r.source() == noSource {
 		sp.Resource = &span.Resource{Service: string(b.service)}
+		if len(b.namespace) > 0 {
+			sp.Resource.Attrs = []span.Attr{span.String("service.namespace", string(b.namespace))}
+		}
 	}
 	for l := b.links; len(l) > 0; l = l[linkSize:] {
 		sp.Links = append(sp.Links, span.Link{TraceID: span.TraceID(l), ID: span.ID(l[len(sp.TraceID):]), Sampled: l[linkSize-1] != 0})
@@ -247,9 +251,10 @@ func (s *Store) decode(r record) span.Span {
 }
 
 // service needs the lock.
-func (s *Store) service(r record) string {
+func (s *Store) service(r record) service {
 	if r.source() == noSource {
-		return string(r.body().service)
+		b := r.body()
+		return service{string(b.namespace), string(b.service)}
 	}
-	return s.sources.list[r.source()].resource.Service
+	return s.sources.list[r.source()].service
 }

@@ -125,7 +125,7 @@ type matcher struct {
 func (m *matcher) matches(r record) bool {
 	duration := r.end() - r.start()
 	if duration < int64(m.Min) || m.Max != 0 && duration > int64(m.Max) || m.Failed && !r.failed() ||
-		m.Service != "" && m.store.service(r) != m.Service {
+		m.Service != "" && !m.store.service(r).is(m.Service) {
 		return false
 	}
 	b := r.body()

@@ -43,7 +43,8 @@ func (s *Store) Map() browse.Map {
 	g := graph{numbers: map[browse.Node]uint16{}, edges: map[[2]uint16]*browse.Edge{}}
 	calls := map[span.ID]call{}
 	describe := func(r record) call {
-		return call{from: g.number(browse.Node{Name: s.service(r), Kind: browse.Traced}), failed: r.failed(), duration: r.end() - r.start()}
+		of := s.service(r)
+		return call{from: g.number(browse.Node{Name: of.name, Namespace: of.namespace, Kind: browse.Traced}), failed: r.failed(), duration: r.end() - r.start()}
 	}
 	s.each(func(r record) {
 		if r.kind() == 0 || r.kind() == span.Server {
@@ -114,7 +115,7 @@ func (s *Store) peerNode(b body) browse.Node {
 func (g *graph) number(n browse.Node) uint16 {
 	number, ok := g.numbers[n]
 	if !ok && len(g.nodes) >= maxMapNodes {
-		n.Name = other
+		n.Name, n.Namespace = other, ""
 		number, ok = g.numbers[n]
 	}
 	if !ok {
@@ -140,7 +141,8 @@ func (g *graph) count(c call) {
 // result has the busiest edges, in an order that does not depend on their counts.
 func (g *graph) result() browse.Map {
 	byName := func(a, b *browse.Edge) int {
-		return cmp.Or(cmp.Compare(g.nodes[a.From].Name, g.nodes[b.From].Name), cmp.Compare(g.nodes[a.To].Name, g.nodes[b.To].Name))
+		of := func(node int) service { return service{g.nodes[node].Namespace, g.nodes[node].Name} }
+		return cmp.Or(of(a.From).compare(of(b.From)), of(a.To).compare(of(b.To)))
 	}
 	edges := slices.SortedFunc(maps.Values(g.edges), func(a, b *browse.Edge) int { return cmp.Or(cmp.Compare(b.Calls, a.Calls), byName(a, b)) })
 	m := browse.Map{Nodes: []browse.Node{}, Edges: []browse.Edge{}, More: len(edges) > maxEdges}

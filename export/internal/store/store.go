@@ -138,6 +138,13 @@ func (s *Store) Cut() uint64 {
 	return s.cut
 }
 
+// Overflowed returns the number of requests that were counted without their route, for lack of room.
+func (s *Store) Overflowed() uint64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.counts.overflowed
+}
+
 // usage needs the lock.
 func (s *Store) usage() browse.Usage {
 	u := browse.Usage{Spans: int(s.stored - s.evicted), Capacity: len(s.chunks) * chunkSize, Evicted: s.evicted}

@@ -4,7 +4,6 @@ import (
 	"math"
 
 	"github.com/underspan/underspan/internal/span"
-	"github.com/underspan/underspan/internal/text"
 )
 
 const (
@@ -13,7 +12,7 @@ const (
 	maxKeys = 512
 	// inlineKey stands before a key that is written out.
 	inlineKey = 0
-	// noSource is the source of a span whose resource found no room. Its record holds the service's name.
+	// noSource is the source of a span whose resource found no room. Its record holds the service's name and namespace.
 	noSource = 0
 )
 
@@ -67,6 +66,7 @@ type sources struct {
 
 type source struct {
 	resource      *span.Resource
+	service       service
 	records, size int
 }
 
@@ -86,7 +86,7 @@ func (t *sources) acquire(r *span.Resource) uint16 {
 }
 
 func (t *sources) add(r *span.Resource) uint16 {
-	const perResource, perAttr = 192, 48
+	const perResource, perAttr = 224, 48
 	size := perResource + len(r.Service)
 	for i := range r.Attrs {
 		size += perAttr + len(r.Attrs[i].Str)
@@ -100,7 +100,7 @@ func (t *sources) add(r *span.Resource) uint16 {
 	} else {
 		t.list = append(t.list, source{})
 	}
-	t.list[number], t.numbers[r], t.room = source{resource: r, size: size}, number, t.room-size
+	t.list[number], t.numbers[r], t.room = source{resource: r, service: serviceOf(r), size: size}, number, t.room-size
 	return number
 }
 
@@ -111,13 +111,6 @@ func (t *sources) release(number uint16) {
 		t.free, t.room, t.last = append(t.free, number), t.room+s.size, noSource
 		*s = source{}
 	}
-}
-
-func serviceOf(s *span.Span) string {
-	if s.Resource == nil {
-		return ""
-	}
-	return text.Clip(s.Resource.Service, maxName)
 }
 
 // names makes one string of each name that is read many times.

@@ -50,7 +50,7 @@ func (s *Store) peer(b body) string {
 func (s *Store) summary(id span.TraceID, t *tree) browse.Summary {
 	root, longest := t.nodes[0], t.nodes[0]
 	sum := browse.Summary{
-		ID: id.String(), Service: root.service, Name: root.name, Detail: root.detail,
+		ID: id.String(), Service: root.service.name, Namespace: root.service.namespace, Name: root.name, Detail: root.detail,
 		Start: time.Unix(0, t.top.start), Duration: time.Duration(t.top.end - t.top.start), SpanCount: len(t.nodes),
 	}
 	seen := map[string]bool{}
@@ -61,11 +61,14 @@ func (s *Store) summary(id span.TraceID, t *tree) browse.Summary {
 		if n.critical > longest.critical {
 			longest = n
 		}
-		if !seen[n.service] {
-			sum.Services, seen[n.service] = append(sum.Services, n.service), true
+		if !seen[n.service.name] {
+			sum.Services, seen[n.service.name] = append(sum.Services, n.service.name), true
 		}
 	}
-	sum.Longest = browse.Share{ID: longest.id.String(), Service: longest.service, Name: longest.name, Critical: time.Duration(longest.critical)}
+	sum.Longest = browse.Share{
+		ID: longest.id.String(), Service: longest.service.name, Namespace: longest.service.namespace,
+		Name: longest.name, Critical: time.Duration(longest.critical),
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -119,7 +122,8 @@ func (s *Store) Trace(id span.TraceID) *browse.Trace {
 
 func (n *node) row(origin int64, resource int) browse.Span {
 	row := browse.Span{
-		ID: n.id.String(), Depth: n.depth, Service: n.service, Name: n.name, Detail: n.detail, Kind: kindNames[n.whole.Kind],
+		ID: n.id.String(), Depth: n.depth, Service: n.service.name, Namespace: n.service.namespace,
+		Name: n.name, Detail: n.detail, Kind: kindNames[n.whole.Kind],
 		Failed: n.failed, Offset: time.Duration(n.start - origin), Duration: time.Duration(n.end - n.start),
 		Self: time.Duration(n.self()), Critical: time.Duration(n.critical), Attributes: attributes(n.whole.Attrs), Resource: resource,
 	}

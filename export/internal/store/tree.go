@@ -9,10 +9,11 @@ import (
 
 // node is as much of a span as its place in a trace depends on.
 type node struct {
-	id, parent            span.ID
-	start, end            int64
-	service, name, detail string
-	failed                bool
+	id, parent   span.ID
+	start, end   int64
+	service      service
+	name, detail string
+	failed       bool
 	// whole is set only if the trace is wanted in full.
 	whole *span.Span
 

@@ -3,17 +3,17 @@
 /**
  * @typedef {{requests: number, errors: number, rate: number, p50_ns: number, p99_ns: number, max_ns: number}} Stats
  * @typedef {Stats & {name: string, outgoing: boolean}} Route
- * @typedef {Route & {routes: Route[], points: Stats[]}} Service
+ * @typedef {Route & {namespace?: string, routes: Route[], points: Stats[]}} Service
  * @typedef {{from: string, to: string, step_ns: number, services: Service[], file?: string, warnings?: string[],
  *   store: {spans: number, bytes: number, capacity: number, evicted: number}}} Overview
  * @typedef {{from: number, to: number, calls: number, errors: number, mean_ns: number}} Edge
- * @typedef {{nodes: {name: string, kind: string}[], edges: Edge[], more: boolean}} ServiceMap
- * @typedef {{id: string, service: string, name: string, detail: string, start: string, duration_ns: number,
+ * @typedef {{nodes: {name: string, namespace?: string, kind: string}[], edges: Edge[], more: boolean}} ServiceMap
+ * @typedef {{id: string, service: string, namespace?: string, name: string, detail: string, start: string, duration_ns: number,
  *   span_count: number, errors: number, services: string[], partial: boolean,
- *   longest: {id: string, service: string, name: string, critical_ns: number}}} Summary
+ *   longest: {id: string, service: string, namespace?: string, name: string, critical_ns: number}}} Summary
  * @typedef {{traces: Summary[], more: boolean}} Results
  * @typedef {Record<string, string | number | string[]>} Attributes
- * @typedef {{id: string, parent?: string, depth: number, service: string, name: string, detail: string, kind: string,
+ * @typedef {{id: string, parent?: string, depth: number, service: string, namespace?: string, name: string, detail: string, kind: string,
  *   failed: boolean, status: string, offset_ns: number, duration_ns: number, self_ns: number, critical_ns: number,
  *   path?: [number, number][], attributes: Attributes, resource: number, links?: {trace: string, span: string}[]}} Span
  * @typedef {{kind: string, span: number, text: string, duration_ns?: number}} Finding

@@ -1,7 +1,7 @@
 // Draws the charts. Positions are in percent, so that a chart stretches and its text does not.
 
 import { html, link, svg } from "./dom.js";
-import { clock, duration, label } from "./format.js";
+import { clock, duration, label, serviceOf } from "./format.js";
 
 /**
  * A line breaks where a value is NaN.
@@ -55,7 +55,7 @@ export function scatterPlot(traces) {
   traces.forEach((t, i) => {
     const cx = `${last > first ? 2 + (96 * (times[i] - first)) / (last - first) : 50}%`;
     const dot = svg("circle", { cx, cy: y(powers[i]), r: 5, class: t.errors > 0 && "failed" });
-    const about = svg("title", {}, `${t.service} ${label(t)}: ${duration(t.duration_ns)}${t.errors > 0 ? ", failed" : ""}`);
+    const about = svg("title", {}, `${serviceOf(t)} ${label(t)}: ${duration(t.duration_ns)}${t.errors > 0 ? ", failed" : ""}`);
     plot.append(svg("a", { href: link(`trace/${t.id}`), tabindex: -1 }, about, dot));
   });
   return html(

@@ -31,3 +31,18 @@ export const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
  * @type {(s: {name: string, detail: string}) => string}
  */
 export const label = (s) => (/[ /]/.test(s.name) || s.detail.startsWith(s.name) ? s.name : `${s.name} ${s.detail.replace(/^http:\/\//, "")}`.trim());
+
+/**
+ * The name of a service or a node, after its namespace if it has one.
+ * @type {(s: {name: string, namespace?: string}) => string}
+ */
+export const qualified = (s) => (s.namespace ? `${s.namespace}/${s.name}` : s.name);
+
+/** @type {(s: {service: string, namespace?: string}) => string} */
+export const serviceOf = (s) => qualified({ name: s.service, namespace: s.namespace });
+
+/**
+ * What a search takes for this service alone. A bare name would find those of all namespaces.
+ * @type {(s: {name: string, namespace?: string}, all: {name: string, namespace?: string}[]) => string}
+ */
+export const filterFor = (s, all) => (!s.namespace && all.some((other) => other.name === s.name && other.namespace) ? `/${s.name}` : qualified(s));

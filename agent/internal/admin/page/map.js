@@ -3,7 +3,7 @@
 import { getMap } from "./api.js";
 import { colour, html, link, notice, svg, table } from "./dom.js";
 import { emptyState } from "./empty.js";
-import { count, duration, number, percent } from "./format.js";
+import { count, duration, filterFor, number, percent, qualified } from "./format.js";
 
 const box = { width: 150, height: 48, margin: 30, letters: 18 };
 // From one node to the next. A narrow window shows the map upright.
@@ -77,16 +77,18 @@ function drawing(map, upright) {
     const aside = box.margin + step.aside * (columns.slice(0, i).filter((c) => c === column).length + (tallest - sizes[i]) / 2);
     return upright ? { x: aside, y: along } : { x: along, y: aside };
   });
-  const nodes = map.nodes.map(({ name, kind }, i) => {
+  const nodes = map.nodes.map((node, i) => {
     const { x, y } = places[i];
+    const name = qualified(node);
+    const fit = (/** @type {string} */ text) => (text.length > box.letters ? `${text.slice(0, box.letters - 1)}…` : text);
     const parts = [
       svg("title", {}, name),
       svg("rect", { x, y, width: box.width, height: box.height, rx: 8 }),
-      svg("text", { x: x + box.width / 2, y: y + 21 }, name.length > box.letters ? `${name.slice(0, box.letters - 1)}…` : name),
-      svg("text", { x: x + box.width / 2, y: y + 38, class: "kind" }, kinds[kind]),
+      svg("text", { x: x + box.width / 2, y: y + 21 }, fit(node.name)),
+      svg("text", { x: x + box.width / 2, y: y + 38, class: "kind" }, node.namespace ? fit(node.namespace) : kinds[node.kind]),
     ];
-    if (kind !== "service") return svg("g", { class: "node other" }, ...parts);
-    return svg("a", { class: `node ${colour(name)}`, href: link("search", { service: name }) }, ...parts);
+    if (node.kind !== "service") return svg("g", { class: "node other" }, ...parts);
+    return svg("a", { class: `node ${colour(name)}`, href: link("search", { service: filterFor(node, map.nodes) }) }, ...parts);
   });
   const width = Math.max(...places.map((p) => p.x)) + box.width + box.margin;
   const height = Math.max(...places.map((p) => p.y)) + box.height + box.margin;
@@ -105,8 +107,8 @@ export async function mapView() {
   }
   if (map.more) content.append(notice("There are too many connections to draw them all."));
   const rows = map.edges.map((e) => [
-    map.nodes[e.from].name,
-    map.nodes[e.to].name,
+    qualified(map.nodes[e.from]),
+    qualified(map.nodes[e.to]),
     number(e.calls),
     html("span", { class: e.errors > 0 && "failed" }, percent(e.errors / e.calls)),
     duration(e.mean_ns),

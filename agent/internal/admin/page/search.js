@@ -4,7 +4,7 @@ import { getOverview, search } from "./api.js";
 import { scatterPlot } from "./charts.js";
 import { html, link, notice, serviceName, table } from "./dom.js";
 import { emptyState } from "./empty.js";
-import { clock, count, duration, label, number, percent } from "./format.js";
+import { clock, count, duration, filterFor, label, number, percent, serviceOf } from "./format.js";
 
 const limit = "300";
 
@@ -14,12 +14,12 @@ export const traceTable = (traces) =>
     ["Request", "Service?", "Duration#", "Most time in?", "Spans#?", "Start#?"],
     traces.map((t) => [
       html("span", {}, html("a", { href: link(`trace/${t.id}`) }, label(t)), t.errors > 0 && html("span", { class: "badge" }, "failed")),
-      serviceName(t.service),
+      serviceName(serviceOf(t)),
       duration(t.duration_ns),
       html(
         "span",
         {},
-        serviceName(t.longest.service),
+        serviceName(serviceOf(t.longest)),
         ` ${t.longest.name} `,
         html("span", { class: "faint" }, percent(t.longest.critical_ns / (t.duration_ns || 1))),
       ),
@@ -41,8 +41,9 @@ function searchForm(query, services) {
     html("label", {}, title, html("select", { name }, ...options.map(([value, text]) => html("option", { value, selected: value === query.get(name) }, text))));
 
   const service = query.get("service");
-  const names = new Set([...services.map((s) => s.name), ...(service ? [service] : [])]);
-  const routes = new Set(services.filter((s) => !service || s.name === service).flatMap((s) => s.routes.map((r) => r.name)));
+  const names = new Set([...services.map((s) => filterFor(s, services)), ...(service ? [service] : [])]);
+  const chosen = services.filter((s) => !service || [s.name, filterFor(s, services)].includes(service));
+  const routes = new Set(chosen.flatMap((s) => s.routes.map((r) => r.name)));
   const form = html(
     "form",
     { class: "card", role: "search" },

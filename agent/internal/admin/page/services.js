@@ -4,7 +4,7 @@ import { getOverview, search } from "./api.js";
 import { lineChart } from "./charts.js";
 import { html, link, notice, serviceName, table } from "./dom.js";
 import { emptyState } from "./empty.js";
-import { clock, count, day, duration, number, percent } from "./format.js";
+import { clock, count, day, duration, filterFor, number, percent, qualified } from "./format.js";
 import { traceTable } from "./search.js";
 
 const windows = ["1m", "5m", "15m"];
@@ -19,7 +19,9 @@ const errorShare = (s) => s.errors / s.requests;
  * @param {boolean} whole
  */
 function serviceCard(service, overview, whole) {
-  const { name, points } = service;
+  const { points } = service;
+  const name = qualified(service);
+  const filter = filterFor(service, overview.services);
   const timeOf = (/** @type {number} */ i) => Date.parse(overview.from) + (i * overview.step_ns) / 1e6;
   const latency = (/** @type {"p50_ns" | "p99_ns"} */ key) => ({ kind: key, values: points.map((p) => (p.requests ? p[key] : NaN)) });
   const rate = (/** @type {number} */ value) => `${number(value)}/s`;
@@ -27,7 +29,7 @@ function serviceCard(service, overview, whole) {
   return html(
     "section",
     { class: "card" },
-    html("h2", {}, html("a", { href: link("search", { service: name }) }, serviceName(name)), service.outgoing && html("small", {}, "outgoing calls")),
+    html("h2", {}, html("a", { href: link("search", { service: filter }) }, serviceName(name)), service.outgoing && html("small", {}, "outgoing calls")),
     html(
       "div",
       { class: "charts" },
@@ -38,9 +40,9 @@ function serviceCard(service, overview, whole) {
     table(
       ["Route", "Requests#?", "Errors#", "p50#?", "p99#"],
       routes.map((r) => [
-        html("a", { href: link("search", { service: name, route: r.name, sort: "slowest" }) }, r.outgoing && "→ ", r.name),
+        html("a", { href: link("search", { service: filter, route: r.name, sort: "slowest" }) }, r.outgoing && "→ ", r.name),
         number(r.requests),
-        r.errors ? html("a", { class: "failed", href: link("search", { service: name, route: r.name, error: "true" }) }, percent(errorShare(r))) : "0%",
+        r.errors ? html("a", { class: "failed", href: link("search", { service: filter, route: r.name, error: "true" }) }, percent(errorShare(r))) : "0%",
         duration(r.p50_ns),
         duration(r.p99_ns),
       ]),
@@ -75,7 +77,7 @@ export async function servicesView(query) {
     slowest.traces.length === 0
       ? await emptyState()
       : html("section", { class: "card" }, html("h2", {}, "Slowest traces"), traceTable(slowest.traces)),
-    ...overview.services.map((service) => serviceCard(service, overview, query.get("routes") === service.name)),
+    ...overview.services.map((service) => serviceCard(service, overview, query.get("routes") === qualified(service))),
   );
   return { title: "Services", content, live: !overview.file };
 }

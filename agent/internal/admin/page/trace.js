@@ -2,7 +2,7 @@
 
 import { getTrace, tracePath } from "./api.js";
 import { html, link, notice, serviceName } from "./dom.js";
-import { clock, count, day, duration, label, percent } from "./format.js";
+import { clock, count, day, duration, label, percent, serviceOf } from "./format.js";
 import { Waterfall } from "./waterfall.js";
 
 /** What only the kernel knows. A key that ends in _us holds microseconds. */
@@ -39,7 +39,7 @@ function details(trace, span) {
   return html(
     "div",
     {},
-    html("h2", {}, serviceName(span.service), ` ${span.name}`, span.failed && html("span", { class: "badge" }, span.status || "failed")),
+    html("h2", {}, serviceName(serviceOf(span)), ` ${span.name}`, span.failed && html("span", { class: "badge" }, span.status || "failed")),
     section("Time", [
       ["Starts after", duration(span.offset_ns)],
       ["Total", duration(span.duration_ns)],
@@ -67,7 +67,7 @@ function findingButton(trace, finding, waterfall) {
     "button",
     { class: `finding found-${finding.kind}`, type: "button" },
     html("span", {}, finding.text, figure && html("b", {}, ` ${figure}`)),
-    html("span", {}, serviceName(span.service), ` ${label(span)}`),
+    html("span", {}, serviceName(serviceOf(span)), ` ${label(span)}`),
   );
   button.addEventListener("click", () => waterfall.select(finding.span));
   return button;

@@ -1,7 +1,7 @@
 // A trace's spans as a tree of bars. Only the rows in view exist, so a long trace costs no more than a short one.
 
 import { colour, html, serviceName } from "./dom.js";
-import { duration, label } from "./format.js";
+import { duration, label, serviceOf } from "./format.js";
 
 const rowHeight = 28; // as in style.css
 const spareRows = 10;
@@ -136,9 +136,9 @@ export class Waterfall {
       },
       html(
         "span",
-        { class: "name", title: `${span.service}: ${text}` },
+        { class: "name", title: `${serviceOf(span)}: ${text}` },
         fold,
-        serviceName(span.service),
+        serviceName(serviceOf(span)),
         html("span", { class: "text" }, arrows[span.kind], text),
         span.failed && html("span", { class: "badge" }, span.status || "failed"),
         resent !== undefined && html("span", { class: "badge warn" }, `${resent} resent`),
@@ -147,7 +147,7 @@ export class Waterfall {
       html("span", { class: "time spare faint" }, duration(span.self_ns)),
       html(
         "span",
-        { class: `track ${span.failed ? "failed" : colour(span.service)}` },
+        { class: `track ${span.failed ? "failed" : colour(serviceOf(span))}` },
         this.#bar("whole", span.offset_ns, span.offset_ns + span.duration_ns),
         ...(span.path ?? [])
           .filter(([from, to]) => (to - from) * maxStretches * 5 >= this.#trace.duration_ns)
