@@ -70,7 +70,7 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 		return nil, usageError(err)
 	}
 	if cfg.Listen != config.Off {
-		serve := admin.Options{Addr: cfg.Listen, Token: cfg.Token, Metrics: registry, Requests: s.pipeline.Families, Traces: s.pipeline.Recent(), Log: log}
+		serve := admin.Options{Addr: cfg.Listen, Token: cfg.Token, Metrics: registry, Requests: s.pipeline.Scrape, Traces: s.pipeline.Recent(), Log: log}
 		if s.server, err = admin.Listen(serve); err != nil {
 			return nil, err
 		}
@@ -86,6 +86,7 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 	}
 	s.processes = tracker.New(s.tracer, selection(cfg), s.samplers, a.describeNode(log), log)
 	s.processes.Locate(locator.Locate, s.cluster)
+	s.pipeline.KeepWhileRunning(s.processes.Running)
 	s.correlator = correlate.New(s.processes.Resource, s.placed(s.emit))
 	s.correlator.SetHooks(correlate.Hooks{Trace: s.placed(s.pipeline.Trace), LeaveToSDK: s.tracer.LeaveToSDK, Now: clock.Boot})
 	s.correlator.Configure(cfg.Spans)

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"iter"
 	"log/slog"
 	"os"
 	"strings"
@@ -69,6 +70,7 @@ type output struct {
 type Pipeline struct {
 	disabled   bool
 	metrics    *red.Metrics
+	ignored    red.Filter
 	stopExpiry context.CancelFunc
 	// The first of outputs is the one that Exported and the lost requests speak of.
 	outputs []output
@@ -108,7 +110,7 @@ func New(o Options) (*Pipeline, error) {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	p := &Pipeline{disabled: s.Disabled, metrics: red.New(o.Metrics), stopExpiry: stop}
+	p := &Pipeline{disabled: s.Disabled, metrics: red.New(o.Metrics), ignored: red.NewFilter(o.Metrics.Ignore), stopExpiry: stop}
 	go p.metrics.Expire(ctx)
 	if err := p.start(o, s); err != nil {
 		return nil, errors.Join(err, p.Shutdown(ctx))
@@ -185,7 +187,7 @@ func (p *Pipeline) Observe(s *span.Span) { p.pass(s, true, false) }
 func (p *Pipeline) Trace(s *span.Span) { p.pass(s, false, true) }
 
 func (p *Pipeline) pass(s *span.Span, count, trace bool) {
-	if count && !p.disabled {
+	if count = count && !p.ignored.Ignores(s); count && !p.disabled {
 		p.metrics.Observe(s)
 	}
 	if p.store != nil && !p.disabled {
@@ -207,6 +209,18 @@ func (p *Pipeline) Recent() browse.Source {
 // Families yields the request metrics, which must not be written to. A caller that keeps none needs memory for one
 // at a time, where a registry would hold all of them.
 func (p *Pipeline) Families(yield func(*dto.MetricFamily) bool) { p.metrics.Families(yield) }
+
+// Scrape is Families, but gives zero for whatever began to count at or after a time, unless that is the zero time. A
+// scraper that gets a series at zero first sees its first count as an increase.
+func (p *Pipeline) Scrape(zeroSince time.Time) iter.Seq[*dto.MetricFamily] {
+	return p.metrics.Scrape(zeroSince)
+}
+
+// KeepWhileRunning keeps the idle series of the services whose processes running yields. It is called now and then,
+// from another goroutine.
+func (p *Pipeline) KeepWhileRunning(running iter.Seq[*span.Resource]) {
+	p.metrics.KeepWhileRunning(running)
+}
 
 // Destination says where traces go, for people to read. It holds no credentials.
 func (p *Pipeline) Destination() string {
@@ -245,7 +259,7 @@ func (p *Pipeline) Losses() report.Losses {
 		Faults:   map[string]uint64{"metrics_overflow": p.metrics.Overflowed(), "metrics_export_failed": 0},
 	}
 	if p.store != nil {
-		losses.Faults["store_span_cut"] = p.store.Cut()
+		losses.Faults["store_span_cut"], losses.Faults["store_routes_full"] = p.store.Cut(), p.store.Overflowed()
 	}
 	for _, pusher := range p.pushers {
 		losses.Faults["metrics_export_failed"] += pusher.Failed()

@@ -4,8 +4,10 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
@@ -57,17 +59,20 @@ func TestPrometheusScrapesTheAgent(t *testing.T) {
 	for format, prometheus := range servers {
 		t.Run(format, func(t *testing.T) {
 			for query, want := range map[string]int{
-				`sum(` + served + `_count{job="eu/shop"})`:                     n,
-				`sum(` + served + `_bucket{job="stock",le="+Inf"})`:            n,
-				`sum(` + served + `_count{error_type="503"})`:                  2 * n / 4,
-				`sum(http_client_request_duration_seconds_count)`:              2 * n,
-				graph + `_total{client="shop",server="stock"}`:                 n,
-				graph + `_failed_total{client="shop",server="stock"}`:          n / 4,
-				graph + `_server_seconds_count{client="shop",server="stock"}`:  n,
-				graph + `_total{client="user",server="shop"}`:                  n / 4,
-				graph + `_total{client="stock",server="` + backend.Addr + `"}`: n,
-				`sum(` + graph + `_total)`:                                     2*n + n/4,
-				`traces_service_graph_unpaired_spans_total{server="shop"}`:     3 * n / 4,
+				`sum(` + served + `_count{job="eu/shop"})`:                                                          n,
+				`sum(` + served + `_bucket{job="stock",le="+Inf"})`:                                                 n,
+				`sum(` + served + `_count{error_type="503"})`:                                                       2 * n / 4,
+				`sum(http_client_request_duration_seconds_count)`:                                                   2 * n,
+				graph + `_total{client="shop",server="stock"}`:                                                      n,
+				graph + `_failed_total{client="shop",server="stock"}`:                                               n / 4,
+				graph + `_server_seconds_count{client="shop",server="stock"}`:                                       n,
+				graph + `_total{client="user",server="shop"}`:                                                       n / 4,
+				graph + `_total{client="stock",server="` + backend.Addr + `"}`:                                      n,
+				`sum(` + graph + `_server_seconds_count)`:                                                           2*n + n/4,
+				`sum(traces_spanmetrics_calls_total{span_kind="SPAN_KIND_SERVER",status_code="STATUS_CODE_ERROR"})`: 2 * n / 4,
+				`sum(traces_spanmetrics_latency_bucket{service="stock",le="+Inf"})`:                                 2 * n,
+				`sum(` + graph + `_total)`:                                                                          2*n + n/4,
+				`traces_service_graph_unpaired_spans_total{server="shop"}`:                                          3 * n / 4,
 
 				`sum(` + served + `_count * on (job, instance) group_left target_info{service_version="1.2"})`: n,
 			} {
@@ -101,6 +106,56 @@ func TestPrometheusScrapesTheAgent(t *testing.T) {
 	promtoolAccepts(t, agent)
 }
 
+func metricsAgent(t *testing.T, fence h.Place, section string) *h.Agent {
+	t.Helper()
+	file := filepath.Join(t.TempDir(), "underspan.yaml")
+	h.Check(t, os.WriteFile(file, []byte("metrics: "+section), 0o600))
+	agent := fence.Agent(t, "--config", file)
+	agent.IgnoreSpans()
+	return agent
+}
+
+func TestOneFailureShowsInARate(t *testing.T) {
+	h.Long(t)
+	const requests = "http_server_request_duration_seconds_count"
+	fence := h.NewFence(t)
+	shop, brief := fence.Program(t, "shop", h.Bin("service"), ""), fence.Program(t, "brief", h.Bin("service"), "")
+	agent := metricsAgent(t, fence, "{idle_timeout: 1s}")
+	replicas := []h.Prometheus{agent.Prometheus(t, ""), agent.Prometheus(t, "")}
+	for _, prometheus := range replicas {
+		prometheus.Await(t, 1, `count_over_time(up[1m]) >= bool 2`)
+	}
+	shop.Do(t, h.Request{Path: "/status/500/1"})
+	brief.Do(t, h.Traced("/status/200/1"))
+	for _, prometheus := range replicas {
+		for _, failures := range []string{
+			requests + `{job="shop",error_type="500"}`, `traces_service_graph_request_failed_total{server="shop"}`,
+			`traces_spanmetrics_calls_total{service="shop",status_code="STATUS_CODE_ERROR"}`,
+		} {
+			prometheus.Await(t, 1, "rate("+failures+"[5m]) > bool 0")
+			prometheus.Await(t, 0, "resets("+failures+"[5m])")
+		}
+	}
+
+	// Both are idle by now, and only one ends.
+	brief.Signal(t, syscall.SIGKILL)
+	agent.AwaitMetric(t, 0, requests, `job="brief"`)
+	agent.AwaitMetric(t, 1, requests, `job="shop"`)
+}
+
+func TestHealthChecksCanBeLeftOutOfMetrics(t *testing.T) {
+	fence := h.NewFence(t)
+	shop := fence.Program(t, "shop", h.Bin("service"), "")
+	agent := metricsAgent(t, fence, `{ignore: [{route: "/status/204/{probe}"}]}`)
+	check := shop.Do(t, h.Traced("/status/204/live"))
+	shop.Do(t, h.Traced("/status/200/1"))
+	agent.AwaitMetric(t, 1, "http_server_request_duration_seconds_count", `code="200"`)
+	agent.AwaitMetric(t, 1, "http_server_request_duration_seconds_count")
+	agent.AwaitMetric(t, 1, "traces_spanmetrics_calls_total")
+	mentions(t, agent.Page(t, "/api/services"), `"outgoing":false,"requests":1,`)
+	mentions(t, agent.Page(t, "/api/traces"), check.Caller.Trace)
+}
+
 func TestTwoAgentsCountACallOnce(t *testing.T) {
 	h.OnlyIfSlow(t)
 	near, far := h.NewFence(t), h.NewFence(t)
@@ -120,14 +175,14 @@ func TestTwoAgentsCountACallOnce(t *testing.T) {
 
 func TestMetricsStayBounded(t *testing.T) {
 	h.Long(t)
-	const calls, maxSeries = "http_client_request_duration_seconds_count", 2000
+	const calls, maxSeries, maxOverflows = "http_client_request_duration_seconds_count", 2000, 1024 + 2
 	hosts, processes := 2500, 50
 	if os.Getenv("UNDERSPAN_TEST_SLOW") != "" {
 		hosts, processes = 25_000, 1000
 	}
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	agent := fence.CustomAgent(t, h.Command{Env: []string{"OTEL_TRACES_EXPORTER=none"}})
-	agent.Tolerate("metrics_overflow")
+	agent.Tolerate("metrics_overflow", "store_routes_full")
 	run := func(args ...string) {
 		if status := fence.Start(t, h.Command{Args: args, Env: []string{"BACKEND=" + backend.Addr}}).Wait(t); status != 0 {
 			t.Fatalf("%s ended with status %d", args[0], status)
@@ -142,7 +197,7 @@ func TestMetricsStayBounded(t *testing.T) {
 		sent += hosts + processes
 		agent.AwaitMetric(t, sent, calls)
 	})
-	if _, series := agent.Metric(t, calls); series != maxSeries+1 {
+	if _, series := agent.Metric(t, calls); series <= maxSeries || series > maxSeries+maxOverflows {
 		t.Errorf("%s has %d series", calls, series)
 	}
 	t.Logf("resident memory was at most %d MiB", agent.MiB(t, "VmHWM"))

@@ -11,14 +11,15 @@ import (
 	"strconv"
 	"strings"
 	"sync/atomic"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 	"github.com/prometheus/common/expfmt"
 )
 
-// Families yields metrics one at a time.
-type Families = iter.Seq[*dto.MetricFamily]
+// Families yields metrics one at a time. What began to count at or after a time is zero, unless that is the zero time.
+type Families = func(zeroSince time.Time) iter.Seq[*dto.MetricFamily]
 
 // metricsPage is /metrics. It writes each family before it asks for the next. promhttp would first gather them all,
 // which at the cap on series takes a third of the agent's memory.
@@ -27,6 +28,7 @@ type metricsPage struct {
 	requests Families
 	log      *slog.Logger
 	scrapes  atomic.Int32
+	scrapers scrapers
 }
 
 func (p *metricsPage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
@@ -45,19 +47,25 @@ func (p *metricsPage) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		defer zipped.Close()
 		out = zipped
 	}
-	if err := p.write(expfmt.NewEncoder(out, format), r.URL.Query()["name[]"]); err != nil {
+	var zeroSince time.Time
+	asking, began := scrapersOf(r), time.Now()
+	if asking != nil {
+		zeroSince = p.scrapers.zeroSince(asking, began)
+	}
+	if err := p.write(expfmt.NewEncoder(out, format), zeroSince, r.URL.Query()["name[]"]); err != nil {
 		p.log.Debug("a scrape was cut short", "error", err)
 		panic(http.ErrAbortHandler) // The scraper must not take a part for the whole.
 	}
+	p.scrapers.served(asking, began)
 }
 
 // write encodes the families that have one of the names, or all if there is no name.
-func (p *metricsPage) write(encoder expfmt.Encoder, names []string) error {
+func (p *metricsPage) write(encoder expfmt.Encoder, zeroSince time.Time, names []string) error {
 	own, err := p.own.Gather()
 	if err != nil {
 		p.log.Warn("some of the agent's own metrics are missing", "error", err)
 	}
-	for _, families := range []Families{p.requests, slices.Values(own)} {
+	for _, families := range []iter.Seq[*dto.MetricFamily]{p.requests(zeroSince), slices.Values(own)} {
 		for f := range families {
 			if len(names) > 0 && !slices.Contains(names, f.GetName()) {
 				continue

@@ -3,17 +3,23 @@ package admin
 import (
 	"compress/gzip"
 	"io"
+	"iter"
 	"net/http"
 	"net/http/httptest"
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 )
 
-func noRequests(func(*dto.MetricFamily) bool) {}
+func always(families iter.Seq[*dto.MetricFamily]) Families {
+	return func(time.Time) iter.Seq[*dto.MetricFamily] { return families }
+}
+
+var noRequests = always(func(func(*dto.MetricFamily) bool) {})
 
 func scrapeOf(page *metricsPage, target, accept, encoding string) *httptest.ResponseRecorder {
 	w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, target, nil)
@@ -25,9 +31,9 @@ func scrapeOf(page *metricsPage, target, accept, encoding string) *httptest.Resp
 func TestScrapesGetWhatTheyAskFor(t *testing.T) {
 	own := prometheus.NewRegistry()
 	own.MustRegister(prometheus.NewGauge(prometheus.GaugeOpts{Name: "own", Help: "Ours."}))
-	page := &metricsPage{own: own, log: quiet, requests: func(yield func(*dto.MetricFamily) bool) {
+	page := &metricsPage{own: own, log: quiet, requests: always(func(yield func(*dto.MetricFamily) bool) {
 		yield(&dto.MetricFamily{Name: new("calls"), Type: dto.MetricType_GAUGE.Enum(), Metric: []*dto.Metric{{Gauge: &dto.Gauge{Value: new(1.5)}}}})
-	}}
+	})}
 	const calls = "# TYPE calls gauge\ncalls 1.5\n"
 	const both = calls + "# HELP own Ours.\n# TYPE own gauge\nown 0"
 	for _, c := range []struct {
@@ -58,10 +64,10 @@ func TestScrapesGetWhatTheyAskFor(t *testing.T) {
 func TestScrapesAreBounded(t *testing.T) {
 	var started, ended sync.WaitGroup
 	release := make(chan struct{})
-	page := &metricsPage{own: prometheus.NewRegistry(), log: quiet, requests: func(func(*dto.MetricFamily) bool) {
+	page := &metricsPage{own: prometheus.NewRegistry(), log: quiet, requests: always(func(func(*dto.MetricFamily) bool) {
 		started.Done()
 		<-release
-	}}
+	})}
 	started.Add(maxScrapes)
 	for range maxScrapes {
 		ended.Go(func() { scrapeOf(page, "/", "", "") })

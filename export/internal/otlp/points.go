@@ -16,7 +16,7 @@ type point struct {
 	metric    *metricspb.Metric
 	number    *metricspb.NumberDataPoint
 	histogram *metricspb.HistogramDataPoint
-	// series and total are set for a delta: its series is at total once it has been sent.
+	// series and total are set for a delta or a zero: its series is at total once it has been sent.
 	series seriesID
 	total  *total
 }
@@ -88,7 +88,12 @@ type total struct {
 	live bool
 }
 
-// sent holds the totals that a receiver of deltas has been told of, for the series of the last snapshot alone.
+// startedAt reports whether t is of a series with this start. While the clock stands before the start of a series, a
+// snapshot gives its own time as the start.
+func (t *total) startedAt(start uint64) bool { return t.start == start || t.start == t.time }
+
+// sent holds the totals that a receiver has been told of, for the series of the last snapshot alone. Unless it takes
+// deltas, those are the zeros that the series began with.
 type sent map[seriesID]*total
 
 // deltas turns cumulative points into what has been added since, in place, and leaves out those with nothing.
@@ -109,7 +114,7 @@ func (s sent) deltas(points []point) (changed []point) {
 	return changed
 }
 
-// forgetGone removes the series that deltas has not seen since the last call.
+// forgetGone removes the series that neither deltas nor zeros has seen since the last call.
 func (s sent) forgetGone() {
 	for id, t := range s {
 		if !t.live {
@@ -140,8 +145,7 @@ func (p *point) subtract(old *total) bool {
 	} else {
 		p.total = &total{start: h.StartTimeUnixNano, time: h.TimeUnixNano, count: h.Count, sum: h.GetSum(), buckets: slices.Clone(h.BucketCounts)}
 	}
-	// While the clock stands before the start of a series, a snapshot gives its own time as the start.
-	if old == nil || old.start != p.total.start && old.start != old.time || old.count > p.total.count || len(old.buckets) != len(p.total.buckets) {
+	if old == nil || !old.startedAt(p.total.start) || old.count > p.total.count || len(old.buckets) != len(p.total.buckets) {
 		return true
 	}
 	since := min(old.time, p.total.time)

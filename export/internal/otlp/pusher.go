@@ -21,6 +21,8 @@ import (
 // maxPoints keeps a request of metrics to about maxBatchBytes.
 const maxPoints = 1024
 
+const delta = metricspb.AggregationTemporality_AGGREGATION_TEMPORALITY_DELTA
+
 // Snapshot yields cumulative counters and histograms in parts, which become the caller's.
 type Snapshot = iter.Seq[[]*metricspb.ResourceMetrics]
 
@@ -32,8 +34,7 @@ type Pusher struct {
 	version     string
 	temporality metricspb.AggregationTemporality
 	log         *slog.Logger
-	// sent is nil unless the temporality is delta.
-	sent sent
+	sent        sent
 	// trouble is the message last logged, while exports go wrong.
 	trouble string
 	failed  atomic.Uint64
@@ -57,11 +58,11 @@ func startPusher(d *settings.Destination, t transport, version string, snapshot 
 	p := &Pusher{
 		snapshot: snapshot, sender: newSender(d, t, draining.Done()), timeout: d.ExportTimeout, version: text.Valid(version),
 		temporality: metricspb.AggregationTemporality_AGGREGATION_TEMPORALITY_CUMULATIVE, log: log,
-		drain: drain, abort: abort, flushed: make(chan struct{}),
+		sent: sent{}, drain: drain, abort: abort, flushed: make(chan struct{}),
 	}
 	p.sender.impatient = true
 	if d.Delta {
-		p.temporality, p.sent = metricspb.AggregationTemporality_AGGREGATION_TEMPORALITY_DELTA, sent{}
+		p.temporality = delta
 	}
 	go p.run(ctx, d.Interval)
 	return p
@@ -98,11 +99,7 @@ func (p *Pusher) export(ctx context.Context) {
 	defer cancel()
 	var worst *failure
 	tried := false
-	for part := range p.snapshot {
-		points := flatten(part)
-		if p.sent != nil {
-			points = p.sent.deltas(points)
-		}
+	offer := func(points []point) {
 		for some := range slices.Chunk(points, maxPoints) {
 			switch tried = true; {
 			case worst == nil || !worst.retry && !worst.unserved:
@@ -110,6 +107,14 @@ func (p *Pusher) export(ctx context.Context) {
 			case worst.retry:
 				p.failed.Add(uint64(len(some)))
 			}
+		}
+	}
+	for part := range p.snapshot {
+		if points := flatten(part); p.temporality == delta {
+			offer(p.sent.deltas(points))
+		} else {
+			offer(p.sent.zeros(points)) // in requests of their own, as some receivers refuse one that has a series twice
+			offer(points)
 		}
 	}
 	if p.sent.forgetGone(); tried {
@@ -142,10 +147,12 @@ func (p *Pusher) send(ctx context.Context, points []point) *failure {
 	default:
 		p.failed.Add(uint64(len(points)))
 	}
-	// Deltas that did not arrive are part of the next ones. Those that were refused for what they hold are not offered again.
-	if p.sent != nil && (f == nil || !f.retry && !f.denied) {
+	// Deltas and zeros that did not arrive are part of the next export, unless they were refused for what they hold.
+	if f == nil || !f.retry && !f.denied {
 		for _, point := range points {
-			p.sent[point.series] = point.total
+			if point.total != nil {
+				p.sent[point.series] = point.total
+			}
 		}
 	}
 	return f

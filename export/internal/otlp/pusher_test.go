@@ -84,7 +84,7 @@ func TestTemporality(t *testing.T) {
 		points []string
 		calls  []int64
 	}{
-		"":          {[]string{"2: 0s-1m0s 2 2 0.006", "2: 0s-2m0s 2 2 0.006", "2: 0s-4m0s 6 6 0.018", "2: 0s-4m40s 7 7 0.021"}, []int64{2, 2, 6, 7}},
+		"":          {[]string{"2: 0s-0s 0 0 0.000", "2: 0s-1m0s 2 2 0.006", "2: 0s-2m0s 2 2 0.006", "2: 0s-4m0s 6 6 0.018", "2: 0s-4m40s 7 7 0.021"}, []int64{0, 2, 2, 6, 7}},
 		"delta":     {delta, []int64{2, 4, 1}},
 		"LowMemory": {delta, []int64{2, 4, 1}},
 	} {
@@ -100,6 +100,19 @@ func TestTemporality(t *testing.T) {
 			p.Shutdown(context.Background())
 			if !slices.Equal(p.points, c.points) || !slices.Equal(p.calls, c.calls) || p.Failed() == 0 {
 				t.Errorf("%q: got %q and %v, with %d failed", temporality, p.points, p.calls, p.Failed())
+			}
+		})
+	}
+}
+
+func TestWhatADenialMissesIsSentLater(t *testing.T) {
+	for temporality, want := range map[string][]string{"": {"2: 0s-0s 0 0 0.000", "2: 0s-2m0s 3 3 0.009"}, "delta": {"1: 0s-2m0s 3 3 0.009"}} {
+		push(t, temporality, func(p *pushing) {
+			p.refusal = &failure{denied: true}
+			p.minute(2)
+			p.refusal = nil
+			if p.minute(1); !slices.Equal(p.points, want) {
+				t.Errorf("%q: got %q", temporality, p.points)
 			}
 		})
 	}

@@ -60,6 +60,8 @@ type family struct {
 type instrument struct {
 	// name and unit are those of OTLP.
 	name, unit, help string
+	// unitless leaves the unit unsaid, so that nothing adds it to the name.
+	unitless bool
 	// bounds are the ends of the buckets, in the unit. There may be 31, as point.sampled has a bit for each bucket.
 	bounds []float64
 	// measure returns a span's value, if it has one, in nanoseconds where the unit is seconds.
@@ -81,9 +83,16 @@ func (in *instrument) inUnit(value float64) float64 {
 	return value
 }
 
+func (in *instrument) statedUnit() string {
+	if in.unitless {
+		return ""
+	}
+	return in.unit
+}
+
 // prometheusName translates the name as a Prometheus server does when it receives OTLP.
 func (in *instrument) prometheusName() string {
-	suffix := map[string]string{seconds: "_seconds", bytes: "_bytes", messages: "_total"}[in.unit]
+	suffix := map[string]string{seconds: "_seconds", bytes: "_bytes", messages: "_total"}[in.statedUnit()]
 	return strings.TrimSuffix(strings.ReplaceAll(in.name, ".", "_"), suffix) + suffix
 }
 
@@ -95,49 +104,53 @@ var (
 	sizeBounds     = []float64{0, 256, 1 << 10, 4 << 10, 16 << 10, 64 << 10, 256 << 10, 1 << 20, 4 << 20, 16 << 20}
 )
 
+func measured(name, unit, help string, bounds []float64, measure func(*span.Span) (int64, bool)) instrument {
+	return instrument{name: name, unit: unit, help: help, bounds: bounds, measure: measure}
+}
+
 var families = []family{
 	{httpServer, []attribute.Key{
 		semconv.HTTPRequestMethodKey, semconv.HTTPResponseStatusCodeKey, semconv.ErrorTypeKey,
 		semconv.NetworkProtocolVersionKey, semconv.URLSchemeKey, semconv.HTTPRouteKey,
 	}, []instrument{
-		{"http.server.request.duration", seconds, "Duration of HTTP server requests.", httpBounds, duration},
-		{"http.server.request.body.size", bytes, "Size of HTTP server request bodies.", sizeBounds, requestSize},
-		{"http.server.response.body.size", bytes, "Size of HTTP server response bodies.", sizeBounds, responseSize},
+		measured("http.server.request.duration", seconds, "Duration of HTTP server requests.", httpBounds, duration),
+		measured("http.server.request.body.size", bytes, "Size of HTTP server request bodies.", sizeBounds, requestSize),
+		measured("http.server.response.body.size", bytes, "Size of HTTP server response bodies.", sizeBounds, responseSize),
 	}},
 	{httpClient, []attribute.Key{
 		semconv.HTTPRequestMethodKey, semconv.HTTPResponseStatusCodeKey, semconv.ErrorTypeKey,
 		semconv.NetworkProtocolVersionKey, semconv.ServerAddressKey, semconv.ServerPortKey, semconv.URLTemplateKey,
 	}, []instrument{
-		{"http.client.request.duration", seconds, "Duration of HTTP client requests.", httpBounds, duration},
-		{"http.client.request.body.size", bytes, "Size of HTTP client request bodies.", sizeBounds, requestSize},
-		{"http.client.response.body.size", bytes, "Size of HTTP client response bodies.", sizeBounds, responseSize},
+		measured("http.client.request.duration", seconds, "Duration of HTTP client requests.", httpBounds, duration),
+		measured("http.client.request.body.size", bytes, "Size of HTTP client request bodies.", sizeBounds, requestSize),
+		measured("http.client.response.body.size", bytes, "Size of HTTP client response bodies.", sizeBounds, responseSize),
 	}},
 	{rpcServer, []attribute.Key{
 		semconv.RPCSystemNameKey, semconv.RPCMethodKey, semconv.RPCStatusCodeKey, semconv.ErrorTypeKey,
 	}, []instrument{
-		{"rpc.server.call.duration", seconds, "Duration of incoming remote procedure calls.", rpcBounds, duration},
+		measured("rpc.server.call.duration", seconds, "Duration of incoming remote procedure calls.", rpcBounds, duration),
 	}},
 	{rpcClient, []attribute.Key{
 		semconv.RPCSystemNameKey, semconv.RPCMethodKey, semconv.RPCStatusCodeKey, semconv.ErrorTypeKey,
 		semconv.ServerAddressKey, semconv.ServerPortKey,
 	}, []instrument{
-		{"rpc.client.call.duration", seconds, "Duration of outgoing remote procedure calls.", rpcBounds, duration},
+		measured("rpc.client.call.duration", seconds, "Duration of outgoing remote procedure calls.", rpcBounds, duration),
 	}},
 	{databaseClient, []attribute.Key{
 		semconv.DBSystemNameKey, semconv.DBNamespaceKey, semconv.DBOperationNameKey, semconv.DBCollectionNameKey,
 		semconv.DBQuerySummaryKey, semconv.DBStoredProcedureNameKey, semconv.DBResponseStatusCodeKey, semconv.ErrorTypeKey,
 		semconv.ServerAddressKey, semconv.ServerPortKey,
 	}, []instrument{
-		{"db.client.operation.duration", seconds, "Duration of database client operations.", databaseBounds, duration},
+		measured("db.client.operation.duration", seconds, "Duration of database client operations.", databaseBounds, duration),
 	}},
 	{messagingClient, []attribute.Key{
 		semconv.MessagingSystemNameKey, semconv.MessagingOperationNameKey, semconv.MessagingOperationTypeKey,
 		semconv.MessagingDestinationNameKey, semconv.ErrorTypeKey,
 		semconv.ServerAddressKey, semconv.ServerPortKey,
 	}, []instrument{
-		{"messaging.client.operation.duration", seconds, "Duration of a producer's or a consumer's operations.", httpBounds, duration},
-		{"messaging.client.sent.messages", messages, "Messages that a producer tried to send to the broker.", nil, sent},
-		{"messaging.client.consumed.messages", messages, "Messages that were delivered to the application.", nil, consumed},
+		measured("messaging.client.operation.duration", seconds, "Duration of a producer's or a consumer's operations.", httpBounds, duration),
+		measured("messaging.client.sent.messages", messages, "Messages that a producer tried to send to the broker.", nil, sent),
+		measured("messaging.client.consumed.messages", messages, "Messages that were delivered to the application.", nil, consumed),
 	}},
 }
 

@@ -42,7 +42,9 @@ const (
 // edgeBounds are those of the Collector's connector.
 var edgeBounds = []float64{0.002, 0.004, 0.006, 0.008, 0.01, 0.05, 0.1, 0.2, 0.4, 0.8, 1, 1.4, 2, 5, 10, 15}
 
-var edgeFamily = family{attrs: []attribute.Key{"client", "server", "connection_type"}, instruments: []instrument{
+var edgeAttrs = []attribute.Key{"client", "client_service_namespace", "server", "server_service_namespace", "connection_type"}
+
+var edgeFamily = family{attrs: edgeAttrs, instruments: []instrument{
 	edgeRequests:   {name: "traces_service_graph_request_total", help: "Requests between two nodes."},
 	edgeFailures:   {name: "traces_service_graph_request_failed_total", help: "Requests between two nodes that failed at either end."},
 	edgeClientTime: {name: "traces_service_graph_request_client_seconds", help: "Duration of requests between two nodes, at the client.", unit: seconds, bounds: edgeBounds},
@@ -54,7 +56,7 @@ var edgeFamily = family{attrs: []attribute.Key{"client", "server", "connection_t
 // half is one end of a call. It refers to none of its span's text, which could be large.
 type half struct {
 	call    callID
-	service string
+	service *target
 	// peer is the node that a client's call goes to if no server span comes.
 	peer             string
 	isServer, failed bool
@@ -86,9 +88,9 @@ func newGraph(c conf.ServiceGraph, limit int) *graph {
 }
 
 func (g *graph) observe(s *span.Span, role role, source *target, from *origin, now tick) {
-	service := source.service
+	service := traced(source)
 	var h half
-	h.service, h.failed, h.origin, h.since = service, s.Failed, *from, now
+	h.service, h.failed, h.origin, h.since = source, s.Failed, *from, now
 	h.nanos, _ = duration(s)
 	switch role {
 	case httpServer, rpcServer:
@@ -102,14 +104,14 @@ func (g *graph) observe(s *span.Span, role role, source *target, from *origin, n
 		h.call, h.peer = g.pending.identify(s.TraceID, s.ID), cmp.Or(g.node(s), unknownNode)
 		g.pair(&h, now)
 	case failedConnect:
-		g.edge(service, cmp.Or(g.node(s), unknownNode), virtualNode, now).count(&h, nil)
+		g.edge(service, end{name: cmp.Or(g.node(s), unknownNode)}, virtualNode, now).count(&h, &h)
 	case databaseClient:
 		// Tempo and the connector give a database the client's time too, and Grafana's graph reads that one.
-		node := cmp.Or(g.node(s), clean(find(s.Attrs, semconv.DBSystemNameKey).Str), unknownNode)
+		node := end{name: cmp.Or(g.node(s), clean(find(s.Attrs, semconv.DBSystemNameKey).Str), unknownNode)}
 		g.edge(service, node, database, now).count(&h, &h)
 	case messagingClient:
 		// One node for all brokers, or a producer and its consumer would not meet.
-		node := cmp.Or(clean(find(s.Attrs, semconv.MessagingSystemNameKey).Str), unknownNode)
+		node := end{name: cmp.Or(clean(find(s.Attrs, semconv.MessagingSystemNameKey).Str), unknownNode)}
 		if receives(s) {
 			g.edge(node, service, messagingSystem, now).count(nil, &h)
 		} else {
@@ -129,10 +131,10 @@ func (g *graph) pair(h *half, now tick) {
 		// Something has sent one context twice.
 		g.settle(other, edgeUnpaired, now)
 	case h.isServer:
-		g.edge(other.service, h.service, direct, now).count(other, h)
+		g.edge(traced(other.service), traced(h.service), direct, now).count(other, h)
 		return
 	default:
-		g.edge(h.service, other.service, direct, now).count(h, other)
+		g.edge(traced(h.service), traced(other.service), direct, now).count(h, other)
 		return
 	}
 	g.pending.add(h)
@@ -148,31 +150,59 @@ func (g *graph) settleBefore(when, now tick) {
 // settle accounts for a half that stays alone, in the instrument that says why.
 func (g *graph) settle(h *half, why int, now tick) {
 	if h.isServer {
-		g.edge("", h.service, direct, now).add(why, 1)
+		g.edge(end{}, traced(h.service), direct, now).add(why, 1)
 		return
 	}
-	e := g.edge(h.service, h.peer, virtualNode, now)
-	e.count(h, nil)
+	// Grafana divides the server's seconds by all requests, so a call without any would pass for one that took no time.
+	e := g.edge(traced(h.service), end{name: h.peer}, virtualNode, now)
+	e.count(h, h)
 	e.add(why, 1)
 }
 
 // edge is a series of edgeFamily.
 type edge struct{ *series }
 
-func (g *graph) edge(client, server, connection string, now tick) edge {
-	g.key = appendValue(appendValue(appendValue(g.key[:0], client), server), connection)
-	return edge{g.edges.get(g.key, nil, now)}
+// end is a node of the graph. Only a traced service has a job.
+type end struct{ name, namespace, job string }
+
+func traced(t *target) end { return end{t.service, t.namespace, t.job} }
+
+func (g *graph) edge(client, server end, connection string, now tick) edge {
+	owner := cmp.Or(client.job, server.job)
+	if s := g.edges.get(g.edgeKey(client, server, connection), nil, owner, now); s != nil {
+		return edge{s}
+	}
+	// An overflow edge keeps its traced ends, or else the first of them, or else neither.
+	return edge{g.edges.overflow(func(at grain) ([]byte, string) {
+		from, to := client, server
+		if at == byNode {
+			return g.edgeKey(end{}, end{}, connection), ""
+		}
+		if client.job == "" {
+			from = end{}
+		}
+		if server.job == "" || at == byService && client.job != "" {
+			to = end{}
+		}
+		return g.edgeKey(from, to, connection), owner
+	}, nil, now)}
+}
+
+func (g *graph) edgeKey(client, server end, connection string) []byte {
+	g.key = appendValue(appendValue(g.key[:0], client.name), client.namespace)
+	g.key = appendValue(appendValue(appendValue(g.key, server.name), server.namespace), connection)
+	return g.key
 }
 
 // fromUser returns the edge of the requests that start their traces at a target.
 func (g *graph) fromUser(to *target, now tick) edge {
-	if to.fromUser == nil || to.fromUser.removed || to.fromUser.isOverflow() {
-		to.fromUser = g.edge(userNode, to.service, virtualNode, now).series
+	if to.fromUser == nil || to.fromUser.removed || to.fromUser.overflow {
+		to.fromUser = g.edge(end{name: userNode}, traced(to), virtualNode, now).series
 	}
 	return edge{to.fromUser.use(nil, now)}
 }
 
-// count adds a request. An end that was not seen is nil, and has no duration.
+// count adds a request. An end that is nil has no duration.
 func (e edge) count(client, server *half) {
 	var failures int64
 	if client != nil && client.failed || server != nil && server.failed {

@@ -79,10 +79,24 @@ func TestACallBetweenNodesIsCountedByItsCallersAgent(t *testing.T) {
 		time.Sleep(time.Second)
 		expectCounts(t, here, "request", counts{"shop>10.0.0.7:80 virtual_node": 1})
 		expectCounts(t, here, "request_failed", counts{"shop>10.0.0.7:80 virtual_node": 0})
-		expectNone(t, scrape(t, here), "server_seconds")
+		expectLines(t, scrape(t, here), `request_server_seconds_sum{client="shop",connection_type="virtual_node",server="10.0.0.7:80"} 0.009`)
+		expectNone(t, scrape(t, there), "server_seconds")
 		expectCounts(t, there, "request", nil)
 		expectCounts(t, there, "unpaired_spans", counts{">stock": 1})
 	})
+}
+
+func TestEdgesHaveNamespaces(t *testing.T) {
+	m := New(conf.Metrics{})
+	for i, namespace := range []string{"prod", "staging"} {
+		client, server := ends(i+1, "web", "api")
+		client.Resource.Attrs, server.Resource.Attrs = attrsOf("service.namespace=edge"), attrsOf("service.namespace="+namespace)
+		server.Failed = i == 1
+		m.Observe(client)
+		m.Observe(server)
+	}
+	const edge = `failed_total{client="web",client_service_namespace="edge",server="api",server_service_namespace=`
+	expectLines(t, scrape(t, m), edge+`"prod"} 0`, edge+`"staging"} 1`)
 }
 
 func TestVirtualNodes(t *testing.T) {
@@ -146,7 +160,7 @@ func TestEveryCallIsOneRequestInAnyOrder(t *testing.T) {
 		m.Flush()
 
 		sum := func(name string) int { n, _ := total(t, m, "traces_service_graph_"+name); return n }
-		paired, alone := sum("request_server_seconds"), sum("unpaired_spans_total")+sum("dropped_spans_total")
+		paired, alone := sumOf(m, "traces_service_graph_request_server_seconds", "connection_type="), sum("unpaired_spans_total")+sum("dropped_spans_total")
 		if sum("request_total") != calls || 2*paired+alone != len(spans) {
 			t.Errorf("seed %d: %d requests; of %d spans, %d pairs and %d alone", seed, sum("request_total"), len(spans), paired, alone)
 		}

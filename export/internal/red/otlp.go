@@ -28,7 +28,7 @@ var integerAttrs = []attribute.Key{semconv.HTTPResponseStatusCodeKey, semconv.Se
 const snapshotPart = 256
 
 // Snapshot yields every series as cumulative OTLP data, with a resource for each instance of a service. The
-// service graph and the overflow series are under the agent's own. It comes in parts, each made as it is asked for.
+// series of no one service, such as the graph's, are under the agent's own. It comes in parts, each made as it is asked for.
 // A part is the caller's, but points share their attributes and bounds, which must not be written to.
 func (m *Metrics) Snapshot(yield func([]*metricspb.ResourceMetrics) bool) {
 	tables, newest := m.list()
@@ -40,12 +40,12 @@ func (m *Metrics) Snapshot(yield func([]*metricspb.ResourceMetrics) bool) {
 	}
 
 	var part []*metricspb.ResourceMetrics
-	room, now := snapshotPart, time.Now()
+	room := snapshotPart
 	for _, key := range slices.Sorted(maps.Keys(owned)) {
 		for rest := owned[key]; len(rest) > 0; {
 			g, n := group{}, min(len(rest), room)
 			for _, s := range rest[:n] {
-				m.locked(func() { g.add(s, now) })
+				m.locked(func() { g.add(s, time.Now()) })
 			}
 			part = append(part, &metricspb.ResourceMetrics{
 				Resource: cmp.Or(newest[key], m.agent).otlpResource(),
@@ -57,7 +57,7 @@ func (m *Metrics) Snapshot(yield func([]*metricspb.ResourceMetrics) bool) {
 				if !yield(part) {
 					return
 				}
-				part, room, now = nil, snapshotPart, time.Now()
+				part, room = nil, snapshotPart
 			}
 		}
 	}
@@ -71,13 +71,13 @@ type group struct{ metrics []*metricspb.Metric }
 
 func (g *group) add(s *series, now time.Time) {
 	attrs := s.otlpAttrs()
-	// The clock can have been set back.
-	start, end := uint64(min(s.start, now.UnixNano())), uint64(now.UnixNano())
 	for i := range s.points {
 		in, p := &s.of.instruments[i], &s.points[i]
 		if p.count == 0 {
 			continue
 		}
+		// The clock can have been set back.
+		start, end := uint64(min(p.start.UnixNano(), now.UnixNano())), uint64(now.UnixNano())
 		switch data := g.metric(in).Data.(type) {
 		case *metricspb.Metric_Sum:
 			data.Sum.DataPoints = append(data.Sum.DataPoints, &metricspb.NumberDataPoint{
@@ -97,7 +97,7 @@ func (g *group) metric(in *instrument) *metricspb.Metric {
 			return metric
 		}
 	}
-	metric := &metricspb.Metric{Name: in.name, Unit: in.unit, Description: in.help}
+	metric := &metricspb.Metric{Name: in.name, Unit: in.statedUnit(), Description: in.help}
 	if in.bounds == nil {
 		metric.Data = &metricspb.Metric_Sum{Sum: &metricspb.Sum{AggregationTemporality: cumulative, IsMonotonic: true}}
 	} else {
@@ -121,8 +121,8 @@ func (p *point) otlpHistogram(in *instrument) *metricspb.HistogramDataPoint {
 }
 
 func (s *series) otlpAttrs() (attrs []*commonpb.KeyValue) {
-	if s.isOverflow() {
-		return []*commonpb.KeyValue{{Key: overflowAttr, Value: &commonpb.AnyValue{Value: &commonpb.AnyValue_BoolValue{BoolValue: true}}}}
+	if s.overflow {
+		attrs = append(attrs, &commonpb.KeyValue{Key: overflowAttr, Value: &commonpb.AnyValue{Value: &commonpb.AnyValue_BoolValue{BoolValue: true}}})
 	}
 	for i, value := range s.values {
 		key := s.of.attrs[i]

@@ -34,7 +34,7 @@ func words(attrs []*commonpb.KeyValue) string {
 
 func TestSnapshot(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		m, start := New(conf.Metrics{MaxSeries: 1}), uint64(time.Now().UnixNano())
+		m, start := New(conf.Metrics{MaxSeries: 1, ServiceGraph: conf.ServiceGraph{NoSpanMetrics: true}}), uint64(time.Now().UnixNano())
 		s := spanOf(span.HTTP, span.Server, "http.route=404", "http.response.status_code=200")
 		s.Sizes = span.Sizes{Response: 300, HasResponse: true}
 		m.Observe(s)
@@ -58,15 +58,16 @@ func TestSnapshot(t *testing.T) {
 					}
 					continue
 				}
-				p := metric.GetHistogram().DataPoints[0]
-				line := fmt.Sprintf("%s %s{%s} %d %g %v +%s", metric.Name, metric.Unit, words(p.Attributes),
-					p.Count, p.GetSum(), p.BucketCounts, time.Duration(p.TimeUnixNano-p.StartTimeUnixNano))
-				for _, e := range p.Exemplars {
-					line += fmt.Sprintf(" # %x %x %g", e.TraceId, e.SpanId, e.GetAsDouble())
-				}
-				got = append(got, line)
-				if metric.GetHistogram().AggregationTemporality != cumulative || len(p.ExplicitBounds)+1 != len(p.BucketCounts) {
-					t.Errorf("not a cumulative histogram: %v", metric)
+				for _, p := range metric.GetHistogram().DataPoints {
+					line := fmt.Sprintf("%s %s{%s} %d %g %v +%s", metric.Name, metric.Unit, words(p.Attributes),
+						p.Count, p.GetSum(), p.BucketCounts, time.Duration(p.TimeUnixNano-p.StartTimeUnixNano))
+					for _, e := range p.Exemplars {
+						line += fmt.Sprintf(" # %x %x %g", e.TraceId, e.SpanId, e.GetAsDouble())
+					}
+					got = append(got, line)
+					if metric.GetHistogram().AggregationTemporality != cumulative || len(p.ExplicitBounds)+1 != len(p.BucketCounts) {
+						t.Errorf("not a cumulative histogram: %v", metric)
+					}
 				}
 			}
 		}
@@ -80,9 +81,9 @@ func TestSnapshot(t *testing.T) {
 		want := []string{
 			`service.name="shop" service.instance.id="node-1" host.name="node-1"`,
 			"http.server.request.duration s" + request + " 2 1.003 [1 0 0 0 0 0 0 0 0 1 0 0 0 0 0] +1m0s" + exemplar + "0.003",
+			"http.server.request.duration s{otel.metric.overflow=true} 1 0.003 [1 0 0 0 0 0 0 0 0 0 0 0 0 0 0] +0s",
 			"http.server.response.body.size By" + request + " 2 600 [0 0 2 0 0 0 0 0 0 0 0] +1m0s" + exemplar + "300",
 			fmt.Sprintf(`service.name="underspan" service.instance.id=%q host.name=%[1]q`, host),
-			"http.server.request.duration s{otel.metric.overflow=true} 1 0.003 [1 0 0 0 0 0 0 0 0 0 0 0 0 0 0] +0s",
 			"traces_service_graph_request_total" + edge + " 3",
 			"traces_service_graph_request_failed_total" + edge + " 0",
 			"traces_service_graph_request_server_seconds s" + edge + " 3 1.006 [0 2 0 0 0 0 0 0 0 0 1 0 0 0 0 0 0] +1m0s" + exemplar + "0.003",

@@ -1,6 +1,7 @@
 package red
 
 import (
+	"iter"
 	"maps"
 	"math"
 	"slices"
@@ -20,7 +21,14 @@ var (
 
 // Families yields the metrics that have series, as Prometheus knows them. Each is made as it is asked for, since all
 // together take several times the memory of the series. They share parts, and must not be written to.
-func (m *Metrics) Families(yield func(*dto.MetricFamily) bool) {
+func (m *Metrics) Families(yield func(*dto.MetricFamily) bool) { m.Scrape(time.Time{})(yield) }
+
+// Scrape is Families, but gives zero for whatever began to count at or after a time, unless that is the zero time.
+func (m *Metrics) Scrape(zeroSince time.Time) iter.Seq[*dto.MetricFamily] {
+	return func(yield func(*dto.MetricFamily) bool) { m.families(zeroSince, yield) }
+}
+
+func (m *Metrics) families(zeroSince time.Time, yield func(*dto.MetricFamily) bool) {
 	all, newest := m.list()
 	shared := sharedBuckets{}
 	for n, t := range m.tables {
@@ -34,13 +42,19 @@ func (m *Metrics) Families(yield func(*dto.MetricFamily) bool) {
 			if in.bounds == nil {
 				f.Type = dto.MetricType_COUNTER.Enum()
 			}
+			zero := &point{buckets: make([]uint64, len(in.bounds)+1)}
 			for j, s := range all[n] {
 				m.locked(func() {
-					switch p := &s.points[i]; {
-					case p.count == 0:
-					case in.bounds == nil:
+					p := &s.points[i]
+					if p.count == 0 {
+						return
+					}
+					if !zeroSince.IsZero() && !p.start.Before(zeroSince) {
+						p = zero
+					}
+					if in.bounds == nil {
 						f.Metric = append(f.Metric, &dto.Metric{Label: labels[j], Counter: &dto.Counter{Value: new(p.sum)}})
-					default:
+					} else {
 						f.Metric = append(f.Metric, &dto.Metric{Label: labels[j], Histogram: p.histogram(in, shared)})
 					}
 				})
@@ -66,11 +80,11 @@ func targetInfo(targets map[string]*target) *dto.MetricFamily {
 
 // labels leaves out the empty ones, which Prometheus takes as absent anyway.
 func (s *series) labels() (labels []*dto.LabelPair) {
-	if s.isOverflow() {
-		return []*dto.LabelPair{{Name: &overflowLabel, Value: new("true")}}
-	}
 	if s.target != nil {
 		labels = s.target.labels()
+	}
+	if s.overflow {
+		labels = append(labels, &dto.LabelPair{Name: &overflowLabel, Value: new("true")})
 	}
 	for i, value := range s.values {
 		labels = append(labels, &dto.LabelPair{Name: &s.of.labels[i], Value: &value})

@@ -4,6 +4,7 @@ package red
 import (
 	"cmp"
 	"context"
+	"iter"
 	"os"
 	"slices"
 	"strings"
@@ -41,9 +42,11 @@ type Metrics struct {
 	// agent owns the series that belong to no one service.
 	agent *target
 	idle  tick
-	// tables lists those of requests, then the graph's.
+	// tables lists those of requests, then the graph's and spans.
 	tables []*table
 	byRole [roles]*table
+	// spans is nil without span metrics.
+	spans *table
 	// wake ends a rest of the clock.
 	wake chan struct{}
 
@@ -57,6 +60,8 @@ type Metrics struct {
 	stems     span.Memo[recentSeries]
 	// graph is nil if it is disabled.
 	graph *graph
+	// running may be nil.
+	running iter.Seq[*span.Resource]
 }
 
 // New returns Metrics with no series. The settings must be valid.
@@ -75,6 +80,10 @@ func New(c conf.Metrics) *Metrics {
 	if !c.ServiceGraph.Disabled {
 		m.graph = newGraph(c.ServiceGraph, limit)
 		m.tables = append(m.tables, m.graph.edges)
+		if !c.ServiceGraph.NoSpanMetrics {
+			m.spans = newTable(&spanFamily, limit)
+			m.tables = append(m.tables, m.spans)
+		}
 	}
 	return m
 }
@@ -92,16 +101,20 @@ func (m *Metrics) Observe(s *span.Span) {
 	}
 	source, role := m.targets.of(s.Resource), roleOf(s)
 	from := originOf(s)
+	var requests *series
 	if t := m.byRole[role]; t != nil {
-		series := m.seriesOf(s, t, source)
+		requests = m.seriesOf(s, t, source)
 		for i := range t.instruments {
 			if value, ok := t.instruments[i].measure(s); ok {
-				series.record(i, value, &from)
+				requests.record(i, value, &from)
 			}
 		}
 	}
 	if m.graph != nil {
 		m.graph.observe(s, role, source, &from, m.now)
+	}
+	if m.spans != nil {
+		m.countSpan(s, requests, source, &from)
 	}
 }
 
@@ -115,8 +128,8 @@ func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
 		return last.series.use(source, m.now)
 	}
 	found := m.seriesByKey(s, t, source)
-	// The overflow series must count each use, and a series may find room later.
-	if *last = (recentSeries{found, source.key, t.copyLabels(last.labels[:0], rest)}); found.isOverflow() {
+	// An overflow series must count each use, and a series may find room later.
+	if *last = (recentSeries{found, source.key, t.copyLabels(last.labels[:0], rest)}); found.overflow {
 		last.target = ""
 	}
 	return found
@@ -137,7 +150,7 @@ func (m *Metrics) seriesByKey(s *span.Span, t *table, source *target) *series {
 		return known
 	}
 	m.key = t.appendLabels(m.key[:len(source.key)], s.Attrs, true)
-	return t.get(m.key, source, m.now)
+	return t.ofTarget(m.key, source, m.now)
 }
 
 // Overflowed returns the number of times that an overflow series was used.
@@ -188,16 +201,15 @@ func (m *Metrics) rest() bool {
 }
 
 func (m *Metrics) advance() {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.now++
-	if m.graph != nil {
-		m.graph.settleBefore(m.now-m.graph.wait, m.now)
-	}
-	if m.now%max(m.idle/sweepsPerTimeout, 1) == 0 {
-		for _, t := range m.tables {
-			t.removeBefore(m.now - m.idle)
+	var now tick
+	m.locked(func() {
+		m.now++
+		if now = m.now; m.graph != nil {
+			m.graph.settleBefore(now-m.graph.wait, now)
 		}
+	})
+	if now%max(m.idle/sweepsPerTimeout, 1) == 0 {
+		m.sweep(now - m.idle)
 	}
 }
 
@@ -230,7 +242,7 @@ func (m *Metrics) list() (all [][]*series, newest map[string]*target) {
 				}
 			}
 		})
-		slices.SortFunc(some, func(a, b *series) int { return strings.Compare(a.key, b.key) })
+		slices.SortStableFunc(some, func(a, b *series) int { return strings.Compare(a.key, b.key) })
 		all = append(all, some)
 	}
 	return all, newest

@@ -300,7 +300,7 @@ func TestSeriesOverflowAndExpire(t *testing.T) {
 		time.Sleep(59 * time.Second)
 		m.Observe(routed("0"))
 		const rest = `",` + shop + `,service_name="shop"} `
-		expectLines(t, scrape(t, m), `_count{otel_metric_overflow="true"} 90`, `_count{http_route="0`+rest+"2", `_count{http_route="9`+rest+"1")
+		expectLines(t, scrape(t, m), `_count{`+shop+`,otel_metric_overflow="true",service_name="shop"} 90`, `_count{http_route="0`+rest+"2", `_count{http_route="9`+rest+"1")
 		if m.Overflowed() != 90 {
 			t.Errorf("%d overflowed", m.Overflowed())
 		}
@@ -312,9 +312,7 @@ func TestSeriesOverflowAndExpire(t *testing.T) {
 		expectNone(t, page, `http_route="9"`)
 
 		time.Sleep(70 * time.Second)
-		page = scrape(t, m)
-		expectLines(t, page, `_count{otel_metric_overflow="true"} 90`)
-		expectNone(t, page, "shop", "target_info")
+		expectNone(t, scrape(t, m), "shop", "target_info")
 	})
 }
 
@@ -387,6 +385,7 @@ func TestEndlessLabelsAndProcessesLeaveMemoryFlatAndTotalsExact(t *testing.T) {
 		t.Errorf("the heap grew by %d KiB after every cap was reached", grown>>10)
 	}
 	m.Flush()
+	mostSeries := defaultMaxSeries + overflowRoom[byService] + 1
 	var exported, points uint64
 	for _, resource := range snapshot(m) {
 		for _, metric := range resource.ScopeMetrics[0].Metrics {
@@ -397,13 +396,13 @@ func TestEndlessLabelsAndProcessesLeaveMemoryFlatAndTotalsExact(t *testing.T) {
 			}
 		}
 	}
-	if exported != n || points != defaultMaxSeries+1 {
+	if exported != n || int(points) != mostSeries {
 		t.Errorf("a snapshot has %d requests in %d points", exported, points)
 	}
 	for name, want := range map[string]int{
 		"http_server_request_duration_seconds": n, "http_client_response_body_size_bytes": n, "traces_service_graph_request_total": 2 * n,
 	} {
-		if sum, series := total(t, m, name); sum != want || series != defaultMaxSeries+1 {
+		if sum, series := total(t, m, name); sum != want || series != mostSeries {
 			t.Errorf("%s is %d in %d series", name, sum, series)
 		}
 	}

@@ -11,9 +11,6 @@ import (
 	"github.com/underspan/underspan/internal/span"
 )
 
-// overflowAttr marks the series that takes what has no room for its own.
-const overflowAttr = "otel.metric.overflow"
-
 // table is the series of one family. Unlike a prometheus.HistogramVec it can cap and expire them, and a span costs
 // it one hash and no allocation.
 type table struct {
@@ -28,9 +25,10 @@ type table struct {
 	series map[string]*series
 	// last is nil, or the one of series that was last found. Comparing its key is cheaper than hashing.
 	last *series
-	// overflow is nil until it is needed, and then never expires.
-	overflow   *series
+	// overflows take what has no room in series, and overflowed counts their uses. coarse is scratch space for their keys.
+	overflows  map[string]*series
 	overflowed uint64
+	coarse     []byte
 }
 
 // series is one set of labels, with a point for each of its family's instruments.
@@ -40,15 +38,20 @@ type series struct {
 	key string
 	// target is nil for a series that is of no one service.
 	target *target
-	// start is in nanoseconds since the Unix epoch.
-	start  int64
+	// owner keeps the series while it lives. It is a target's key or, for an edge, a target's job.
+	owner  string
 	used   tick
 	points []point
 	// removed tells those who remember it that it has left its table.
-	removed bool
+	removed  bool
+	overflow bool
+	// spans is the series of span metrics for the latest span.
+	spans spanSeries
 }
 
 type point struct {
+	// start is when count left 0.
+	start time.Time
 	count uint64
 	sum   float64
 	// buckets are not cumulative. The last has no bound.
@@ -97,7 +100,7 @@ func originOf(s *span.Span) origin {
 func (o *origin) sampled() bool { return o.id != span.ID{} }
 
 func newTable(f *family, limit int) *table {
-	t := &table{family: f, labeller: newLabeller(f.attrs), limit: limit, series: map[string]*series{}}
+	t := &table{family: f, labeller: newLabeller(f.attrs), limit: limit, series: map[string]*series{}, overflows: map[string]*series{}}
 	for _, attr := range f.attrs {
 		t.labels = append(t.labels, labelName(string(attr)))
 	}
@@ -131,49 +134,33 @@ func (s *series) use(source *target, now tick) *series {
 	return s
 }
 
-// get returns the series for a clean key, or the overflow series if there is no room for it.
-func (t *table) get(key []byte, source *target, now tick) *series {
+// get returns the series for a clean key, or nil if there is no room for it.
+func (t *table) get(key []byte, source *target, owner string, now tick) *series {
 	s := t.find(key, source, now)
-	switch {
-	case s != nil:
-	case len(t.series) < t.limit:
-		s = t.newSeries(string(key), source)
-		t.series[s.key] = s
-	default:
-		if t.overflow == nil {
-			t.overflow = t.newSeries("", nil)
-		}
-		s = t.overflow
-		t.overflowed++
+	if s == nil && len(t.series) < t.limit {
+		s = t.newSeries(key, source, owner)
+		s.used, t.series[s.key] = now, s
 	}
-	s.used = now
 	return s
 }
 
-func (t *table) newSeries(key string, source *target) *series {
-	return &series{of: t, key: key, target: source, start: time.Now().UnixNano(), points: make([]point, len(t.instruments))}
-}
-
-func (t *table) removeBefore(when tick) {
-	t.last = nil
-	maps.DeleteFunc(t.series, func(_ string, s *series) bool {
-		s.removed = s.used < when
-		return s.removed
-	})
+func (t *table) newSeries(key []byte, source *target, owner string) *series {
+	return &series{of: t, key: string(key), target: source, owner: owner, points: make([]point, len(t.instruments))}
 }
 
 func (t *table) list() []*series {
-	all := slices.AppendSeq(make([]*series, 0, len(t.series)+1), maps.Values(t.series))
-	if t.overflow != nil {
-		all = append(all, t.overflow)
-	}
-	return all
+	all := slices.AppendSeq(make([]*series, 0, len(t.series)+len(t.overflows)), maps.Values(t.series))
+	return slices.AppendSeq(all, maps.Values(t.overflows))
 }
 
 // add adds a value to the point of the i-th instrument, which is all that a counter takes.
 func (s *series) add(i int, value int64) {
-	s.points[i].count++
-	s.points[i].sum += float64(value)
+	p := &s.points[i]
+	if p.count == 0 {
+		p.start = time.Now()
+	}
+	p.count++
+	p.sum += float64(value)
 }
 
 // record is add for any instrument.
@@ -200,8 +187,6 @@ func (s *series) record(i int, value int64, from *origin) {
 		p.addExemplar(at, exemplar{*from, value})
 	}
 }
-
-func (s *series) isOverflow() bool { return s == s.of.overflow }
 
 // values yields the attributes that have a value, by their place in the family.
 func (s *series) values(yield func(int, string) bool) {

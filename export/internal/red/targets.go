@@ -16,7 +16,7 @@ const maxTargets = 2048
 // target is an instance of a service, as one of its processes describes it. Its processes share their series, or
 // a server that forks for each request would make a series for each. Only fromUser ever changes.
 type target struct {
-	service, job, instance string
+	service, namespace, job, instance string
 	// key is the same for all processes of an instance.
 	key      string
 	resource *span.Resource
@@ -32,8 +32,8 @@ func newTarget(r *span.Resource) *target {
 		get(semconv.ServiceInstanceIDKey), get(semconv.K8SPodNameKey), get(semconv.ContainerIDKey), get(semconv.HostNameKey),
 	)}
 	t.job = t.service
-	if namespace := get(semconv.ServiceNamespaceKey); namespace != "" {
-		t.job = namespace + "/" + t.service
+	if t.namespace = get(semconv.ServiceNamespaceKey); t.namespace != "" {
+		t.job = t.namespace + "/" + t.service
 	}
 	t.key = t.service + separator + t.job + separator + t.instance + separator
 	return t
