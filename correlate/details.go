@@ -1,10 +1,12 @@
 package correlate
 
 import (
+	"cmp"
 	"strings"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/route"
+	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -30,6 +32,29 @@ func (c *Correlator) addRoute(r *request, status int) {
 	if found != nil {
 		s.Name, s.Attrs = found.Name(s.Name), span.AppendString(s.Attrs, key, found.Text)
 	}
+	if c.http.Paths == conf.PathsAsRoutes {
+		replacePath(s, found)
+	}
+}
+
+// replacePath puts a route, which may be nil, in place of a span's path.
+func replacePath(s *span.Span, found *route.Route) {
+	path := "/" + attrs.Redacted
+	if found != nil {
+		path = found.Text
+	}
+	for i := range s.Attrs {
+		switch a := &s.Attrs[i]; a.Key {
+		case attrs.URLPath:
+			if a.Str != path && a.Str != "*" {
+				a.Str, s.Stem = path, span.Stem{}
+			}
+		case attrs.URLFull:
+			if origin, sent, query := splitURL(a.Str); sent != path && sent != "" {
+				a.Str, s.Stem = origin+path+query, span.Stem{}
+			}
+		}
+	}
 }
 
 func (c *Correlator) servedRoute(r *request, status int) *route.Route {
@@ -50,15 +75,24 @@ func (c *Correlator) servedRoute(r *request, status int) *route.Route {
 }
 
 func calledPath(s *span.Span) string {
-	_, rest, ok := strings.Cut(attrs.Find(s, attrs.URLFull), "://")
-	if !ok {
+	full := attrs.Find(s, attrs.URLFull)
+	if full == "" {
 		return attrs.Find(s, attrs.URLPath)
 	}
-	rest, _, _ = strings.Cut(rest, "?")
-	if slash := strings.IndexByte(rest, '/'); slash >= 0 {
-		return rest[slash:]
+	_, path, _ := splitURL(full)
+	return cmp.Or(path, "/")
+}
+
+// splitURL cuts a url.full into three parts that add up to it.
+func splitURL(full string) (origin, path, query string) {
+	beforeQuery, _, _ := strings.Cut(full, "?")
+	_, path, _ = strings.Cut(beforeQuery, "://")
+	if slash := strings.IndexByte(path, '/'); slash >= 0 {
+		path = path[slash:]
+	} else {
+		path = ""
 	}
-	return "/"
+	return beforeQuery[:len(beforeQuery)-len(path)], path, full[len(beforeQuery):]
 }
 
 // responseHead takes a ResponseHead. If a part is missing, what came before it stands.

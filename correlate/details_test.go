@@ -125,7 +125,8 @@ func TestHTTP2HeadersAndMetadata(t *testing.T) {
 			r.send(w.exchange(id, getFields+more, ":status=103 link=early", ":status=200 etag=1 set-cookie=secret", "x-sum=2")...)
 			r.lists("http.request.header.x-tenant=a|b http.response.header.etag=1 http.response.header.x-sum=2")
 			r.send(w.exchange(id+2, callFields+more, ":status=200", "grpc-status=0 grpc-message=secret grpc-status-details-bin=secret")...)
-			r.lists("rpc.request.metadata.x-tenant=a|b rpc.response.metadata.grpc-status=0")
+			r.lists("rpc.request.metadata.x-tenant=a|b rpc.request.header.x-tenant=a|b " +
+				"rpc.response.metadata.grpc-status=0 rpc.response.trailer.grpc-status=0")
 		}
 		r.send(w.close(event.PeerClosed))
 		r.settled(map[string]uint64{})

@@ -94,7 +94,9 @@ func (c *Correlator) path(e *event.Event) {
 func (c *Correlator) endStream(e *event.Event, broke string) bool {
 	s := c.streams.byID[streamID{e.Conn, e.Seq}]
 	if s != nil {
-		s.span.Sizes = e.Sizes
+		if s.span.Sizes = e.Sizes; e.Kind == event.Reset && e.Cause == event.PeerClosed {
+			s.exchange.ResetByPeer()
+		}
 		c.emitStream(s, e.Time, broke)
 		c.streams.remove(s)
 	}

@@ -17,6 +17,7 @@ func (c *Correlator) reconfigure() {
 	settings := c.next.Swap(nil)
 	c.http = http1.Decoder{
 		Methods:         settings.KnownMethods,
+		Paths:           settings.Paths,
 		RequestHeaders:  headers.Choose("request", settings.Headers.Request),
 		ResponseHeaders: headers.Choose("response", settings.Headers.Response),
 	}

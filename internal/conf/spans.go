@@ -1,6 +1,7 @@
 package conf
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"path"
@@ -12,6 +13,7 @@ import (
 // Spans says how spans are named, described and kept.
 type Spans struct {
 	Routes       Routes   `yaml:"routes" doc:"How http.route and span names are found."`
+	Paths        Paths    `yaml:"paths" default:"redacted" doc:"What url.path and url.full show: redacted leaves out session IDs, e-mail addresses and tokens; route has the route in place of the path; full has the path as sent."`
 	Headers      Headers  `yaml:"headers" doc:"HTTP headers and gRPC metadata that become attributes."`
 	KnownMethods []string `yaml:"known_methods" env:"OTEL_INSTRUMENTATION_HTTP_KNOWN_METHODS" default:"those of RFC 9110, PATCH and QUERY" doc:"All the HTTP methods that are not reported as _OTHER."`
 	Keep         Keep     `yaml:"keep" doc:"Requests that are exported although they were not sampled."`
@@ -59,13 +61,33 @@ func isToken(s string) bool {
 	})
 }
 
+// Paths says what is exported of a request's path. The zero value means PathsRedacted.
+type Paths string
+
+// The choices.
+const (
+	PathsRedacted Paths = "redacted"
+	PathsAsRoutes Paths = "route"
+	PathsInFull   Paths = "full"
+)
+
+// UnmarshalText implements encoding.TextUnmarshaler.
+func (p *Paths) UnmarshalText(text []byte) error {
+	choice := cmp.Or(Paths(strings.ToLower(strings.TrimSpace(string(text)))), PathsRedacted)
+	if choice != PathsRedacted && choice != PathsAsRoutes && choice != PathsInFull {
+		return errors.New("is not a way to export paths; write redacted, route or full")
+	}
+	*p = choice
+	return nil
+}
+
 // Routes says how requests are grouped.
 type Routes struct {
-	Templates       []Template      `yaml:"templates" doc:"Routes of any service, as in /users/{id} or /files/{path...}."`
+	Templates       []Template      `yaml:"templates" doc:"Routes of any service, as in /users/{id}, /reports/{id}.json or /files/{path...}."`
 	ClientTemplates []Template      `yaml:"client_templates" doc:"Paths that name the calls of any service, and become their url.template."`
 	Services        []ServiceRoutes `yaml:"services" doc:"Templates of single services, which are tried first."`
 	NoGuessing      bool            `yaml:"no_guessing" doc:"Gives no route to a request that has neither a pattern nor a template."`
-	MaxPerService   int             `yaml:"max_per_service" default:"200" doc:"Routes that are guessed for one service."`
+	MaxPerService   int             `yaml:"max_per_service" default:"200" doc:"Routes that are guessed for one service. Files get half as many again."`
 	MaxTotal        int             `yaml:"max_total" default:"2000" doc:"Routes that are guessed for all services together."`
 }
 

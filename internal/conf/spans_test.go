@@ -12,6 +12,9 @@ func TestTemplates(t *testing.T) {
 	for text, want := range map[string]string{
 		"/": "/", "/{$}": "/", "/users/{id}": "/users/*", "/users/:id/": "/users/*/", "/a/*/b/**": "/a/*/b/**",
 		"/files/{path...}": "/files/**", "/v1/books:batchGet": "/v1/books:batchGet",
+		"/reports/{id}.json": "/reports/*.json", "/@:handle": "/@*", "/:from-:to": "/*-*", "/:user-id": "/*", "/{id}:cancel": "/*:cancel",
+		`/:id(\d+)`: "/*", "/{id:[0-9]+}": "/*", "/<int:id>/[slug]": "/*/*", "/a*": "/a*", "/a/*path": "/a/**", "/{*rest}": "/**",
+		"/<path:p>": "/**", "/[...slug]": "/**", "/:path*": "/**", "/:path*/a": "/*/a", "/at/12:30": "/at/12:30",
 	} {
 		var template Template
 		if err := template.UnmarshalText([]byte(text)); err != nil || template.Pattern() != want {
@@ -20,12 +23,23 @@ func TestTemplates(t *testing.T) {
 	}
 	for text, want := range map[string]string{
 		"": "slash", "users": "slash", "/a?b=1": "query", "/a\x1b": "not a route", "/{rest...}/b": "goes on", "/**/": "goes on",
-		"/{a}.json": "whole segment", "/{a}{b}": "whole segment", "/{}": "whole segment", "/a*": "whole segment",
+		"/a{b...}": "whole segment", "/{a}{b}": "two wildcards", "/{}": "braces", "/{a": "braces", "/a**": "two wildcards",
 		"/" + strings.Repeat("a", 256): "longer",
 	} {
 		if err := new(Template).UnmarshalText([]byte(text)); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%q gives %v, want an error with %q", text, err, want)
 		}
+	}
+}
+
+func TestPaths(t *testing.T) {
+	for text, want := range map[string]Paths{"redacted": PathsRedacted, " Route\r\n": PathsAsRoutes, "FULL": PathsInFull, "": PathsRedacted} {
+		if got := PathsInFull; got.UnmarshalText([]byte(text)) != nil || got != want {
+			t.Errorf("%q gives %q", text, got)
+		}
+	}
+	if err := new(Paths).UnmarshalText([]byte("routes")); err == nil || !strings.Contains(err.Error(), "redacted, route or full") {
+		t.Errorf("an unknown word gives %v", err)
 	}
 }
 

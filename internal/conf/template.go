@@ -3,18 +3,30 @@ package conf
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 )
 
-// The segments of a Template's Pattern that are not literal.
+// The wildcards of a Template's Pattern.
 const (
 	AnySegment = "*"
 	AnyRest    = "**"
 )
 
-// Template is a path in which {name}, :name or * stands for one segment, and a final {name...} or ** for the rest.
+// These are wildcards as the common routers spell them.
+var (
+	restWildcard = regexp.MustCompile(`^(\*\*|\{[^{}]*\.\.\.\})$`)
+	// These take the rest only in the last segment.
+	lastWildcard    = regexp.MustCompile(`^(\*\w+|\{\*\*?\w+\}|\{\w+:path\}|<path:\w+>|\[\[?\.\.\.\w+\]\]?|:\w+[*+])$`)
+	bracketWildcard = regexp.MustCompile(`\{[^{}]+\}|<[^<>]+>|\[\w+\]`)
+	// After a word or a wildcard a colon is itself, as in /jobs/{id}:cancel.
+	colonWildcard = regexp.MustCompile(`(^|[^\pL\pN_*:]):[\pL\pN_]+(-[\pL\pN_]+)*(\(.*\))?[*+]?`)
+)
+
+// Template is a path in which {name}, :name or * stands for a segment or a part of one, and a final {name...} or **
+// for the rest.
 type Template string
 
 // UnmarshalText implements encoding.TextUnmarshaler.
@@ -29,32 +41,44 @@ func (t *Template) UnmarshalText(text []byte) error {
 	case !utf8.ValidString(s) || strings.ContainsAny(s, "?# ") || strings.ContainsFunc(s, unicode.IsControl):
 		return errors.New("is not a route; give a path alone, with no query or space")
 	}
-	segments := strings.Split(Template(s).Pattern(), "/")
+	written, segments := strings.Split(s, "/"), Template(s).segments()
 	for i, segment := range segments {
-		if segment == AnyRest && i < len(segments)-1 {
+		last := i == len(segments)-1
+		switch rest := isRest(written[i], last); {
+		case rest && !last:
 			return errors.New("goes on after a wildcard for the rest of the path; use {name} for one segment")
-		}
-		if segment != AnySegment && segment != AnyRest && strings.ContainsAny(segment, "{}*") {
-			return fmt.Errorf("has the segment %q; a wildcard must be a whole segment, as in /users/{id}", segment)
+		case rest:
+		case strings.Contains(written[i], "...}"):
+			return fmt.Errorf("has the segment %q; a wildcard for the rest must be a whole segment, as in /files/{path...}", written[i])
+		case strings.Contains(segment, AnyRest):
+			return fmt.Errorf("has the segment %q; put text between two wildcards, or one for the whole segment", written[i])
+		case strings.ContainsAny(segment, "{}"):
+			return fmt.Errorf("has the segment %q; braces must hold a name, as in /users/{id}", written[i])
 		}
 	}
 	*t = Template(s)
 	return nil
 }
 
-// Pattern returns t with AnySegment and AnyRest for its wildcards, which is the syntax of policy.Rule.Path.
-func (t Template) Pattern() string {
+// Pattern returns t with AnySegment and AnyRest for its wildcards. That is the syntax of policy.Rule.Path, unless text
+// follows a wildcard within a segment.
+func (t Template) Pattern() string { return strings.Join(t.segments(), "/") }
+
+func (t Template) segments() []string {
 	segments := strings.Split(string(t), "/")
 	for i, segment := range segments {
-		braced := len(segment) > 2 && segment[0] == '{' && strings.IndexByte(segment, '}') == len(segment)-1
-		switch {
-		case segment == "{$}" && i == len(segments)-1: // ServeMux's end of the path
+		switch last := i == len(segments)-1; {
+		case segment == "{$}" && last: // ServeMux's end of the path
 			segments[i] = ""
-		case braced && strings.HasSuffix(segment, "...}"):
+		case isRest(segment, last):
 			segments[i] = AnyRest
-		case braced, len(segment) > 1 && segment[0] == ':':
-			segments[i] = AnySegment
+		default:
+			segments[i] = colonWildcard.ReplaceAllString(bracketWildcard.ReplaceAllString(segment, AnySegment), "${1}"+AnySegment)
 		}
 	}
-	return strings.Join(segments, "/")
+	return segments
+}
+
+func isRest(segment string, last bool) bool {
+	return restWildcard.MatchString(segment) || last && lastWildcard.MatchString(segment)
 }

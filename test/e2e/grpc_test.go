@@ -162,7 +162,7 @@ func TestGRPCCalls(t *testing.T) {
 
 	t.Run("cancel", func(t *testing.T) {
 		client, server := h.RPCClient(front, h.Unary, h.NoCode), h.RPCServer(middle, h.Unary, h.NoCode)
-		ask(t, "/cancel/hang/", 502, client.Failing("CANCEL"), server.Failing("CANCEL"))
+		ask(t, "/cancel/hang/", 502, client.Failing("CANCEL"), server.With("underspan.reset", "CANCEL"))
 	})
 
 	// Both ends watch the deadline, so the stream ends by trailers or by a reset from either.
@@ -170,7 +170,8 @@ func TestGRPCCalls(t *testing.T) {
 		late := func(w h.Want) h.Want {
 			return w.With("rpc.status_code", "|CANCELLED|DEADLINE_EXCEEDED").Failing("CANCEL|CANCELLED|DEADLINE_EXCEEDED")
 		}
-		client, _ := ask(t, "/impatient/hang/", 502, late(h.RPCClient(front, h.Unary, h.NoCode)), late(h.RPCServer(middle, h.Unary, h.NoCode)))
+		server := late(h.RPCServer(middle, h.Unary, h.NoCode)).Failing("|CANCEL|DEADLINE_EXCEEDED")
+		client, _ := ask(t, "/impatient/hang/", 502, late(h.RPCClient(front, h.Unary, h.NoCode)), server)
 		inOrder(t, client.Start.Add(time.Second/2), client.End)
 	})
 }

@@ -14,7 +14,7 @@ import (
 const spansConfig = `
 spans:
   routes:
-    templates: ["/status/{status}/users/{name}"]
+    templates: ["/status/{status}/users/{name}", "/status/200/reports/{number}.json"]
     client_templates: ["/status/{status}/{more...}"]
   headers:
     request: ["x-*", referer]
@@ -48,8 +48,12 @@ func TestSpansFollowTheFile(t *testing.T) {
 			path, route string
 			status      int
 		}{
-			{golang, "/status/200/users/ann", "/status/{code}/", 200},
-			{python, "/status/200/users/ann", "/status/{status}/users/{name}", 200},
+			{golang, "/status/200/teams/red", "/status/{code}/", 200},
+			{golang, "/status/200/users/ann", "/status/{status}/users/{name}", 200},
+			{python, "/status/200/reports/7.json", "/status/200/reports/{number}.json", 200},
+			{python, "/status/200/api/orders.create", "/status/{id}/api/orders.create", 200},
+			{python, "/status/200/js/app.js", "/**/{file}", 200},
+			{python, "/status/200/users/bob", "/status/{status}/users/{name}", 200},
 			{python, "/status/200/orders/7f3a9c21", "/status/{id}/orders/{id}", 200},
 			{python, "/status/404/nowhere", "", 404},
 		} {
@@ -59,13 +63,13 @@ func TestSpansFollowTheFile(t *testing.T) {
 				t.Errorf("%v is not named %q", span, want)
 			}
 			if c.route != "" {
-				agent.AwaitMetric(t, 1, "http_server_request_duration_seconds_count", `http_route="`+c.route+`"`)
+				agent.AwaitMetric(t, 1, "http_server_request_duration_seconds_count", `service_name="`+c.service.Name+`"`, `http_route="`+c.route+`"`)
 			}
 		}
 		chain(t, golang.Do(t, h.Traced("/relay/relay/status/200/a/b")), "")
 	})
 
-	t.Run("headers", func(t *testing.T) {
+	t.Run("headers and paths", func(t *testing.T) {
 		const marker, prefix = "s3cr3tmarker", "http.request.header."
 		request := h.Traced("/status/200/headers")
 		request.Headers = []string{
@@ -75,6 +79,11 @@ func TestSpansFollowTheFile(t *testing.T) {
 		agent.Expect(t, request.Caller, h.Server("python", python.Do(t, request).Path, 200).
 			With(prefix+"x-tenant", "a\nb").With(prefix+"x-api-key", "").With(prefix+"x-passed-on", "REDACTED").
 			With(prefix+"referer", "http://REDACTED:REDACTED@test/page?REDACTED").With("http.response.header.content-length", "7"))
+		request = h.Traced("/status/200/%[1]s@example.com/eyJhbGciOiJIUzI1NiJ9.e30.%[1]s/cart;jsessionid=%[1]s", marker)
+		python.Do(t, request)
+		agent.Expect(t, request.Caller, h.Server("python", "/status/200/REDACTED/REDACTED/cart", 200).
+			With("url.path", "/status/200/REDACTED/REDACTED/cart;jsessionid=REDACTED").
+			With("http.route", "/status/{id}/{id}/{id}/cart"))
 		for name, text := range map[string]string{"the exports": agent.Exports(), "the log": agent.Stderr.String(), "/metrics": agent.Page(t, "/metrics")} {
 			if strings.Contains(text, marker) {
 				t.Errorf("%s has the marker", name)

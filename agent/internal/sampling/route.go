@@ -32,9 +32,13 @@ func (r *Route) UnmarshalText(text []byte) error {
 	if err := template.UnmarshalText([]byte(route)); err != nil {
 		return err
 	}
+	pattern, err := kernelPattern(template)
+	if err != nil {
+		return err
+	}
 	// The kernel compares the bytes on the wire.
 	var path strings.Builder
-	for _, c := range template.Pattern() {
+	for _, c := range pattern {
 		if c > '~' {
 			path.WriteString(url.PathEscape(string(c)))
 		} else {
@@ -46,6 +50,23 @@ func (r *Route) UnmarshalText(text []byte) error {
 	}
 	*r = Route{string(text), path.String()}
 	return nil
+}
+
+// kernelPattern refuses text after a wildcard, since the kernel's takes the rest of its segment. So does one that is
+// written with a colon.
+func kernelPattern(template conf.Template) (string, error) {
+	written, segments := strings.Split(string(template), "/"), strings.Split(template.Pattern(), "/")
+	for i, segment := range segments {
+		before, after, _ := strings.Cut(segment, conf.AnySegment)
+		if after == "" || segment == conf.AnyRest {
+			continue
+		}
+		if strings.ContainsAny(written[i], "{*") {
+			return "", fmt.Errorf("has the segment %q; in a sampling rule a wildcard must end its segment, as in /users/{id}", written[i])
+		}
+		segments[i] = before + conf.AnySegment
+	}
+	return strings.Join(segments, "/"), nil
 }
 
 func isMethod(word string) bool {

@@ -34,5 +34,8 @@ const ParentSource = "underspan.parent.source"
 // Kept says why a span of a trace that was not sampled is exported.
 const Kept = "underspan.kept"
 
+// Reset is the code with which a client ended a gRPC call that is not the server's failure.
+const Reset = "underspan.reset"
+
 // Other stands for a value that is not among the known ones.
 const Other = "_OTHER"

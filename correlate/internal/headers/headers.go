@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
+	"github.com/underspan/underspan/correlate/internal/redact"
 	"github.com/underspan/underspan/internal/conf"
 )
 
@@ -21,14 +22,16 @@ const (
 // Name is a header that has been chosen.
 type Name struct {
 	Text string
-	// http and rpc are the keys of its attribute.
-	http, rpc string
+	// These are the keys of its attributes. In a call, metadata has the values of both of the others.
+	http, metadata, header, trailer string
 }
 
 // Field is a chosen header with one of its values, as it was sent.
 type Field struct {
 	Name  string
 	Value []byte
+	// Trailer is set if it came after a response's messages.
+	Trailer bool
 }
 
 // Choice is the chosen headers of requests, or those of responses. Nil chooses none.
@@ -60,7 +63,8 @@ func (c *Choice) name(text string) *Name {
 	if conf.IsCredential(text) {
 		return nil
 	}
-	return &Name{text, "http." + c.message + ".header." + text, "rpc." + c.message + ".metadata." + text}
+	rpc := "rpc." + c.message
+	return &Name{text, "http." + c.message + ".header." + text, rpc + ".metadata." + text, rpc + ".header." + text, rpc + ".trailer." + text}
 }
 
 // Find takes a name in any case, and returns nil unless it is chosen.
@@ -99,27 +103,39 @@ func (c *Choice) Find(name []byte) *Name {
 	return found
 }
 
-// Add gives b one attribute for each name among fields that is still chosen, with all its values.
+// Add gives b the values of each name among fields that is still chosen.
 func (c *Choice) Add(b *attrs.Builder, fields []Field, rpc bool) {
 	for i, f := range fields {
 		name := c.Find([]byte(f.Name))
 		if name == nil || slices.ContainsFunc(fields[:i], func(earlier Field) bool { return earlier.Name == f.Name }) {
 			continue
 		}
-		if rpc {
-			b.OpenList(name.rpc)
-		} else {
-			b.OpenList(name.http)
+		all := func(other Field) bool { return other.Name == f.Name }
+		if !rpc {
+			addList(b, name.http, fields[i:], all)
+			continue
 		}
-		writeValue(b, f.Value)
-		for _, later := range fields[i+1:] {
-			if later.Name == f.Name {
-				b.WriteConst("\n")
-				writeValue(b, later.Value)
-			}
-		}
-		b.Close()
+		addList(b, name.metadata, fields[i:], all)
+		addList(b, name.header, fields[i:], func(other Field) bool { return all(other) && !other.Trailer })
+		addList(b, name.trailer, fields[i:], func(other Field) bool { return all(other) && other.Trailer })
 	}
+}
+
+// addList adds the values of the fields that belong, if there are any.
+func addList(b *attrs.Builder, key string, fields []Field, belongs func(Field) bool) {
+	first := slices.IndexFunc(fields, belongs)
+	if first < 0 {
+		return
+	}
+	b.OpenList(key)
+	writeValue(b, fields[first].Value)
+	for _, later := range fields[first+1:] {
+		if belongs(later) {
+			b.WriteConst("\n")
+			writeValue(b, later.Value)
+		}
+	}
+	b.Close()
 }
 
 // writeValue leaves out what may be a credential although the header's name does not say so.
@@ -142,6 +158,9 @@ func writeValue(b *attrs.Builder, value []byte) {
 	} else if cut {
 		end = attrs.Ellipsis
 	}
+	if at := pathIn(value); at >= 0 {
+		value = slices.Concat(value[:at], redact.Path(value[at:]))
+	}
 	// Any number of URLs may have user info. Where the value was cut, what looks like a host may be that too.
 	for {
 		start := bytes.Index(value, []byte("//"))
@@ -160,6 +179,20 @@ func writeValue(b *attrs.Builder, value []byte) {
 	}
 	b.WriteText(value)
 	b.WriteConst(end)
+}
+
+// pathIn returns where the path starts in a value that is one URL or a path, as those of Referer and Location are, or -1.
+func pathIn(value []byte) int {
+	rest := value
+	if scheme, after, found := bytes.Cut(value, []byte("//")); found && !bytes.ContainsAny(scheme, "/< ") {
+		rest = after
+	} else if !bytes.HasPrefix(value, []byte("/")) {
+		return -1
+	}
+	if slash := bytes.IndexByte(rest, '/'); slash >= 0 {
+		return len(value) - len(rest) + slash
+	}
+	return -1
 }
 
 // holdsToken reports whether a value starts as that of Authorization does, or has a JSON Web Token or a PEM block.

@@ -12,7 +12,7 @@ import (
 
 func recorded(value string) string {
 	var b attrs.Builder
-	Choose("request", []conf.HeaderName{"a"}).Add(&b, []Field{{"a", []byte(value)}}, false)
+	Choose("request", []conf.HeaderName{"a"}).Add(&b, []Field{{Name: "a", Value: []byte(value)}}, false)
 	list, _ := b.Finish()
 	return list[0].Str
 }
@@ -24,6 +24,7 @@ func TestValues(t *testing.T) {
 		"https://shop/find?q=secret": "https://shop/find?REDACTED", "/cb#access_token=secret": "/cb#REDACTED",
 		"<//a:secret@b/>, <ftp://c:s@cret@d>": "<//REDACTED:REDACTED@b/>, <ftp://REDACTED:REDACTED@d>",
 		"bearer secret":                       "REDACTED", "user=eyJhbGciOiJIUzI1NiJ9.e30.secret": "REDACTED", "basic": "basic",
+		"/cart;jsessionid=secret": "/cart;jsessionid=REDACTED", "https://a:b@shop/to/ann@example.com": "https://REDACTED:REDACTED@shop/to/REDACTED",
 		long + "0123456789more": long + "0123456789…", long + "//a:secret-and-more@b": long + "//…",
 	} {
 		if got := recorded(value); got != want {

@@ -9,6 +9,8 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/headers"
+	"github.com/underspan/underspan/correlate/internal/redact"
+	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -18,6 +20,15 @@ type Decoder struct {
 	// Methods, unless empty, replace the known methods.
 	Methods                         []string
 	RequestHeaders, ResponseHeaders *headers.Choice
+	Paths                           conf.Paths
+}
+
+// Path returns what may be exported of a path.
+func (d *Decoder) Path(path []byte) []byte {
+	if d.Paths == conf.PathsInFull {
+		return path
+	}
+	return redact.Path(path)
 }
 
 var methods = []string{"GET", "POST", "PUT", "DELETE", "HEAD", "PATCH", "OPTIONS", "CONNECT", "TRACE", "QUERY"}
@@ -40,7 +51,7 @@ func (d *Decoder) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *even
 }
 
 func (d *Decoder) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
-	name = d.addMethod(b, h.method)
+	name, t.path = d.addMethod(b, h.method), d.Path(t.path)
 	if role == span.Server {
 		addServer(b, h, t, ends)
 	} else {

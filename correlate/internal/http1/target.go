@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
+	"github.com/underspan/underspan/correlate/internal/redact"
 	"github.com/underspan/underspan/internal/event"
 )
 
@@ -141,13 +142,14 @@ func (t *target) writePath(b *attrs.Builder) {
 	}
 }
 
-// writeQuery keeps the names of parameters. One with no value is redacted whole, as it may be a token.
+// writeQuery keeps the names of parameters. One with no value is redacted whole, as it may be a token, and so is one
+// whose name looks like a secret.
 func (t *target) writeQuery(b *attrs.Builder) {
 	for rest, more := t.query, true; more; {
 		var parameter []byte
 		parameter, rest, more = cut(rest, '&')
 		// Padding is no value: "dG9rZW4=" is a token too.
-		if name, value, _ := cut(parameter, '='); len(value) > 0 && string(value) != "=" {
+		if name, value, _ := cut(parameter, '='); len(value) > 0 && string(value) != "=" && !redact.IsSecret(name) {
 			b.WriteURL(name)
 			b.WriteConst("=")
 		}

@@ -25,6 +25,8 @@ type Exchange struct {
 	code    int
 	hasCode bool
 	grpc    bool
+	// answered is set from the final response's block on.
+	answered, resetByPeer bool
 }
 
 // Request takes the block that opens the stream.
@@ -51,17 +53,24 @@ func (x *Exchange) Response(f *hpack.Fields) {
 	if ok && x.status == 0 && status >= 200 && status <= 999 {
 		x.status = status
 	}
-	if !ok || status >= 200 {
-		x.response = append(x.response, f.Chosen[:min(len(f.Chosen), headers.MaxFields-len(x.response))]...)
-	}
-	// Only the last block holds the status of a call.
+	// Only the last block holds the status of a call. If that is also the first, it is all trailers.
 	x.code, x.hasCode = number(f.Values[hpack.GRPCStatus])
+	if !ok || status >= 200 {
+		for _, field := range f.Chosen[:min(len(f.Chosen), headers.MaxFields-len(x.response))] {
+			field.Trailer = x.answered || x.hasCode
+			x.response = append(x.response, field)
+		}
+		x.answered = true
+	}
 	// The response tells the protocol only if the request could not. gRPC-Web has a grpc-status too.
 	if x.request.Partial && x.request.Values[hpack.ContentType] == nil {
 		contentType := f.Values[hpack.ContentType]
 		x.grpc = x.grpc || isGRPC(contentType) || x.hasCode && contentType == nil
 	}
 }
+
+// ResetByPeer notes that it was the other end that reset the stream.
+func (x *Exchange) ResetByPeer() { x.resetByPeer = true }
 
 // Bytes returns the length of the text that x holds.
 func (x *Exchange) Bytes() (n int) {
@@ -99,7 +108,7 @@ type Description struct {
 // broke is empty, it is the error.type of what cut the stream short.
 func (x *Exchange) Describe(http *http1.Decoder, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) Description {
 	if x.grpc {
-		return x.describeCall(b, role, ends, broke)
+		return x.describeCall(http, b, role, ends, broke)
 	}
 	return Description{span.HTTP, http.DescribeFields(b, &x.request, role, ends), x.status, broke}
 }
@@ -107,7 +116,7 @@ func (x *Exchange) Describe(http *http1.Decoder, b *attrs.Builder, role span.Kin
 // AppendKey appends all that Describe takes from x and broke.
 func (x *Exchange) AppendKey(key []byte, broke string) []byte {
 	var flags byte
-	for i, set := range [...]bool{x.grpc, x.hasCode, x.request.Partial} {
+	for i, set := range [...]bool{x.grpc, x.hasCode, x.request.Partial, x.resetByPeer} {
 		if set {
 			flags |= 1 << i
 		}

@@ -8,6 +8,9 @@ import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/hpack"
 	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/redact"
+	"github.com/underspan/underspan/correlate/internal/words"
+	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -30,6 +33,10 @@ var codes = [...]struct {
 	{"INTERNAL", true}, {"UNAVAILABLE", true}, {"DATA_LOSS", true}, {"UNAUTHENTICATED", false},
 }
 
+// blameless are the codes of a RST_STREAM for which gRPC has a status that is no server's error: CANCELLED,
+// RESOURCE_EXHAUSTED and PERMISSION_DENIED.
+var blameless = map[string]bool{"CANCEL": true, "ENHANCE_YOUR_CALM": true, "INADEQUATE_SECURITY": true}
+
 func isGRPC(contentType []byte) bool {
 	const grpc = "application/grpc"
 	if len(contentType) < len(grpc) || !bytes.EqualFold(contentType[:len(grpc)], []byte(grpc)) {
@@ -39,8 +46,8 @@ func isGRPC(contentType []byte) bool {
 	return len(rest) == 0 || rest[0] == '+' || rest[0] == ';'
 }
 
-func (x *Exchange) describeCall(b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) Description {
-	d := Description{Protocol: span.GRPC, Name: x.addMethod(b, role), Failure: broke}
+func (x *Exchange) describeCall(http *http1.Decoder, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) Description {
+	d := Description{Protocol: span.GRPC, Name: x.addMethod(http, b, role), Failure: broke}
 	b.Const(attrs.RPCSystem, system)
 	http1.DescribeOrigin(b, &x.request, ends)
 	switch {
@@ -51,17 +58,20 @@ func (x *Exchange) describeCall(b *attrs.Builder, role span.Kind, ends *event.En
 		// Something that does not speak gRPC answered, such as a proxy.
 		b.Int(attrs.StatusCode, x.status)
 		d.Failure = cmp.Or(broke, strconv.Itoa(x.status))
+	case role == span.Server && x.resetByPeer && blameless[broke]:
+		b.Const(attrs.Reset, broke)
+		d.Failure = ""
 	}
 	return d
 }
 
 // addMethod returns the span's name, or nothing if that is the method.
-func (x *Exchange) addMethod(b *attrs.Builder, role span.Kind) (name string) {
+func (x *Exchange) addMethod(http *http1.Decoder, b *attrs.Builder, role span.Kind) (name string) {
 	path := x.request.Values[hpack.Path]
 	method, rooted := bytes.CutPrefix(path, []byte("/"))
 	// Any client can make up methods. UNIMPLEMENTED is how a server says that it does not know one.
 	unknown := role == span.Server && x.hasCode && x.code == unimplemented
-	if rooted && isMethod(method) && !unknown {
+	if rooted && isMethod(method) && !unknown && !hasToken(method) {
 		b.Text(attrs.RPCMethod, method)
 		return ""
 	}
@@ -69,8 +79,8 @@ func (x *Exchange) addMethod(b *attrs.Builder, role span.Kind) (name string) {
 	if end := bytes.IndexAny(method, "?#"); end >= 0 {
 		method = method[:end]
 	}
-	if rooted && len(method) > 0 {
-		b.Text(attrs.RPCMethodOriginal, method)
+	if rooted && len(method) > 0 && http.Paths != conf.PathsAsRoutes {
+		b.Text(attrs.RPCMethodOriginal, http.Path(method))
 	}
 	return system
 }
@@ -88,6 +98,17 @@ func isMethod(p []byte) bool {
 		}
 	}
 	return true
+}
+
+// hasToken reports whether a part of a method is a token, which would become a label. A name with many abbreviations
+// can look like one, but has a common word too.
+func hasToken(method []byte) bool {
+	for part := range bytes.SplitSeq(method, []byte("/")) {
+		if redact.IsSecret(part) && !words.HasKnownWord(string(part)) {
+			return true
+		}
+	}
+	return false
 }
 
 // addCode adds a status, and returns its error.type if it is a failure.

@@ -3,6 +3,7 @@ package route
 import (
 	"strings"
 
+	"github.com/underspan/underspan/correlate/internal/words"
 	"github.com/underspan/underspan/internal/conf"
 )
 
@@ -11,10 +12,11 @@ const (
 	identifier = "{id}"
 	// maxDepth bounds the segments of a route; conf.AnyRest stands for further ones.
 	maxDepth = 8
-	// wordsShare is the part of a service's routes that can differ in one place. More words than that are names or
-	// search terms, and conf.AnySegment stands for them.
+	// wordsShare is the part of a service's routes that can differ in any one place.
 	wordsShare = 4
 	leastWords = 8
+	// namesPerFree is how many words a place such as /api may have for each route that is still free.
+	namesPerFree = 4
 )
 
 // guesses holds a tree of routes for each service. Every leaf is a route, so the caps bound the nodes too.
@@ -43,23 +45,29 @@ func (g *guesses) limit(perService, total int) {
 }
 
 // find returns the node that has the route of a request, or nil. If it is a new one, that takes learn, and room.
-func (g *guesses) find(r *Request, learn bool) *node {
+// The path's first mounted bytes are known to be fixed.
+func (g *guesses) find(r *Request, mounted int, learn bool) *node {
 	t := g.services[r.Service]
 	var at *node
 	if t != nil {
 		at = &t.node
 	}
 	var buffer [maxDepth + 1]string
-	segments := buffer[:0]
+	segments, parent := buffer[:0], ""
 	for path := r.Path; path != "" && (at != nil || learn); {
-		segment := conf.AnyRest
-		if len(segments) < maxDepth {
-			segment, path = nextSegment(path)
-			segment, at = g.step(at, segment)
-		} else {
-			path, at = "", at.child(segment)
+		sent, rest := nextSegment(path)
+		sent = withoutParameters(sent)
+		segment, ok := sent, true
+		switch {
+		case len(segments) == maxDepth:
+			segment, rest = conf.AnyRest, ""
+		case len(r.Path)-len(rest) < mounted || sent == "" || sent != conf.AnyRest && at.child(sent) != nil:
+		default:
+			if segment, ok = g.step(t, at, sent, parent, rest == ""); !ok {
+				return nil
+			}
 		}
-		segments = append(segments, segment)
+		segments, at, parent, path = append(segments, segment), at.child(segment), sent, rest
 	}
 	if at == nil || at.route == nil {
 		if !learn || g.routes >= g.total || t != nil && t.routes >= g.perService || g.perService == 0 {
@@ -78,20 +86,27 @@ func (n *node) child(segment string) *node {
 	return n.children[segment]
 }
 
-// step returns what stands for a segment below at, and its node. Either node may be nil.
-func (g *guesses) step(at *node, segment string) (string, *node) {
-	segment, _, _ = strings.Cut(segment, ";") // Parameters, such as a session's ID.
-	if next := at.child(segment); next != nil && segment != conf.AnyRest {
-		return segment, next
+// step returns what stands for a segment that is new below at, which may be nil. It fails if that has no room.
+func (g *guesses) step(t *tree, at *node, segment, parent string, last bool) (stands string, ok bool) {
+	suffix := ""
+	if last {
+		suffix = words.Suffix(segment)
 	}
-	switch {
-	case segment == "":
-	case !isWords(segment):
-		segment = identifier
-	case at != nil && len(at.children) >= max(g.perService/wordsShare, leastWords):
-		segment = conf.AnySegment
+	if !words.Fixed(segment, parent) && (suffix == "" || !words.Fixed(segment[:len(segment)-len(suffix)], parent)) {
+		return identifier + suffix, true
 	}
-	return segment, at.child(segment)
+	if at == nil || len(at.children) < max(g.perService/wordsShare, leastWords) {
+		return segment, true
+	}
+	// A place gets more than its share only by leaving room for others. Further words are taken for users' names or
+	// search terms, unless no such thing is likely there.
+	switch free := g.perService - t.routes; {
+	case words.PrecedesNames(parent):
+		return segment, len(at.children) < namesPerFree*free
+	case !words.PrecedesMembers(parent) && len(at.children) < free:
+		return segment, true
+	}
+	return conf.AnySegment + suffix, true
 }
 
 func (g *guesses) add(service string, segments []string) *node {

@@ -28,6 +28,10 @@ const (
 type Route struct {
 	Text  string
 	names []string
+	// open is set for a ServeMux pattern that takes whatever follows. If it has no other wildcard, another router may be
+	// mounted there, and mount is its text up to the last slash.
+	open  bool
+	mount string
 }
 
 // Name returns the name of a span with this route.
@@ -54,6 +58,9 @@ type Finder struct {
 	// Routes that a service has answered with success are proven. The others have a smaller allowance of their
 	// own, so that requests for what does not exist cannot crowd out those for what does.
 	proven, doubtful guesses
+	// Files have another, for the same reason. Those that have no route of their own share anyFile.
+	files   guesses
+	anyFile *Route
 	// era changes whenever a path that has a proven route may get another.
 	era uint64
 }
@@ -70,12 +77,13 @@ func (f *Finder) Configure(c conf.Routes) {
 			f.called[s.Service] = t
 		}
 	}
-	f.guessing = !c.NoGuessing
+	f.guessing, f.anyFile = !c.NoGuessing, &Route{Text: anyFile}
 	f.era++
-	const doubtfulShare = 5
+	const doubtfulShare, filesShare = 5, 2
 	each, total := cmp.Or(c.MaxPerService, defaultPerService), cmp.Or(c.MaxTotal, defaultTotal)
 	f.doubtful.limit(each/doubtfulShare, total/doubtfulShare)
 	f.proven.limit(each-each/doubtfulShare, total-total/doubtfulShare)
+	f.files.limit(each/filesShare, total/filesShare)
 }
 
 // Pattern returns the route in a ServeMux pattern, which is [METHOD ][HOST]/[PATH], or nil.
@@ -90,7 +98,11 @@ func (f *Finder) Pattern(pattern []byte) *Route {
 			f.patterns = map[string]*Route{}
 		}
 		text := string(pattern[slash:])
-		r = &Route{Text: printable.Escape(text)}
+		r = &Route{Text: printable.Escape(text), open: strings.HasSuffix(text, "/") || strings.HasSuffix(text, "...}")}
+		// After a prefix, a wildcard with a name is a handler's own.
+		if start := r.Text[:strings.LastIndexByte(r.Text, '/')+1]; r.open && (start == "/" || !strings.Contains(text, "{")) {
+			r.mount = start
+		}
 		f.patterns[text] = r
 	}
 	return r
@@ -109,45 +121,84 @@ type Request struct {
 	Recent *Recent
 }
 
-// Recent is the route that was last guessed for a path. The zero value holds none.
+// Recent is the route that was last found for a path, if that holds whatever the status. The zero value holds none.
 type Recent struct {
-	service string
-	node    *node
-	era     uint64
+	service        string
+	pattern, route *Route
+	// node is nil unless the route can expire.
+	node *node
+	era  uint64
 }
 
 // Again returns what Served would, if r.Recent is enough to tell, and otherwise nil. It needs no Path.
 func (f *Finder) Again(r *Request) *Route {
 	last := r.Recent
-	if last.node == nil || last.era != f.era || r.Pattern != nil || last.service != r.Service {
+	if last.era != f.era || last.pattern != r.Pattern || last.service != r.Service {
 		return nil
 	}
-	last.node.used = r.Now
-	return last.node.route
+	if last.node != nil {
+		last.node.used = r.Now
+	}
+	return last.route
+}
+
+func (f *Finder) remember(r *Request, route *Route, at *node) *Route {
+	if r.Recent != nil {
+		*r.Recent = Recent{r.Service, r.Pattern, route, at, f.era}
+	}
+	return route
 }
 
 // Served returns the route of a request, or nil. full says that one would have been guessed, but for a cap.
 func (f *Finder) Served(r Request) (route *Route, full bool) {
-	// Another router is often mounted at "/", which says nothing of the request.
-	if r.Pattern != nil && r.Pattern.Text != "/" || !strings.HasPrefix(r.Path, "/") {
-		return r.Pattern, false
+	pattern := r.Pattern
+	if pattern != nil && !pattern.open || !strings.HasPrefix(r.Path, "/") {
+		return pattern, false
 	}
-	if route = cmp.Or(match(f.served, r.Service, r.Path), r.Pattern); route != nil || !f.guessing {
-		return route, false
+	if route = match(f.served, r.Service, r.Path); route != nil {
+		return f.remember(&r, route, nil), false
 	}
+	mounted := 0
+	if pattern != nil {
+		if pattern.mount == "" || r.Path == pattern.Text {
+			return f.remember(&r, pattern, nil), false
+		}
+		// It need not be a prefix, as an outer handler may have stripped one.
+		if strings.HasPrefix(r.Path, pattern.mount) {
+			mounted = len(pattern.mount)
+		}
+		if pattern.Text == "/" {
+			pattern = nil // It says nothing of the request.
+		}
+	}
+	if !f.guessing {
+		return pattern, false
+	}
+	switch resourceOf(r.Path) {
+	case staticFile:
+		return f.remember(&r, cmp.Or(pattern, f.anyFile), nil), false
+	case namedFile:
+		if route, full = f.guess(&f.files, &r, mounted); full {
+			return cmp.Or(pattern, f.anyFile), false
+		}
+	default:
+		route, full = f.guess(&f.proven, &r, mounted)
+	}
+	return cmp.Or(route, pattern), full
+}
+
+func (f *Finder) guess(proven *guesses, r *Request, mounted int) (route *Route, full bool) {
 	s := r.Status
 	succeeded := s/100 == 2 || s == http.StatusNotModified || s == http.StatusSwitchingProtocols
-	at := f.proven.find(&r, succeeded)
-	switch {
-	case at != nil && r.Recent != nil:
-		*r.Recent = Recent{r.Service, at, f.era}
-	case at == nil && !succeeded && s != http.StatusNotFound && s != http.StatusMethodNotAllowed:
-		at = f.doubtful.find(&r, true)
+	if at := proven.find(r, mounted, succeeded); at != nil {
+		return f.remember(r, at.route, at), false
 	}
-	if at == nil {
-		return nil, succeeded
+	if !succeeded && s != http.StatusNotFound && s != http.StatusMethodNotAllowed {
+		if at := f.doubtful.find(r, mounted, true); at != nil {
+			return at.route, false
+		}
 	}
-	return at.route, false
+	return nil, succeeded
 }
 
 // NamesCalls reports whether Called can return anything.
@@ -176,4 +227,5 @@ func (f *Finder) Expire(now int64) {
 	f.era++
 	f.proven.expire(now - idleTimeout)
 	f.doubtful.expire(now - idleTimeout)
+	f.files.expire(now - idleTimeout)
 }

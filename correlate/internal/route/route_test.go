@@ -1,11 +1,7 @@
 package route
 
 import (
-	"encoding/base32"
-	"encoding/base64"
-	"encoding/hex"
 	"fmt"
-	"math/rand/v2"
 	"regexp"
 	"strings"
 	"testing"
@@ -46,9 +42,9 @@ func TestPatternThenTemplateThenGuess(t *testing.T) {
 	})
 	for _, c := range []struct{ service, pattern, path, want string }{
 		{"blog", "GET example.com/users/{id}", "/users/ann", "/users/{id}"},
-		{"blog", "/users/", "/users/ann", "/users/"},
+		{"blog", "/users/", "/users/ann", "/users/{name}"},
 		{"blog", "/", "/users/ann", "/users/{name}"},
-		{"blog", "/", "/other", "/"},
+		{"blog", "/", "/other", "/other"},
 		{"blog", "/a\xff\n", "/a", `/a\xff\n`},
 		{"blog", "no pattern", "/users/me", "/users/me"},
 		{"shop", "", "/users/me", "/users/{user}"},
@@ -71,7 +67,7 @@ func TestPatternThenTemplateThenGuess(t *testing.T) {
 func TestGuesses(t *testing.T) {
 	f := finder(conf.Routes{})
 	for path := range strings.FieldsSeq(`/ /healthz /api/v1/users/ /apis/apps/v1beta2/deployments /v2.1/oauth2/callback /graphql
-		/.well-known/openid-configuration /getUserById /users/by-id /favicon.ico /js/app.min.js /_search /shopping_cart/recommendations //a`) {
+		/.well-known/openid-configuration /getUserById /users/by-id /_search /shopping_cart/recommendations //a`) {
 		if got := served(f, "shop", path, 200); got != path {
 			t.Errorf("%s became %s", path, got)
 		}
@@ -86,22 +82,6 @@ func TestGuesses(t *testing.T) {
 	for path, want := range map[string]string{"/cart;jsessionid=secret": "/cart", "/a/b/c/d/e/f/g/h/i/j": "/a/b/c/d/e/f/g/h/**"} {
 		if got := served(f, "shop", path, 200); got != want {
 			t.Errorf("%s gave %s, want %s", path, got, want)
-		}
-	}
-}
-
-func TestRandomTokensStayOutOfRoutes(t *testing.T) {
-	random := rand.NewChaCha8([32]byte{1})
-	for size := 10; size <= 32; size++ {
-		for range 1000 {
-			secret := make([]byte, size)
-			_, _ = random.Read(secret)
-			plain := base32.StdEncoding.WithPadding(base32.NoPadding).EncodeToString(secret)
-			for _, token := range []string{hex.EncodeToString(secret), base64.RawURLEncoding.EncodeToString(secret), plain, strings.ToLower(plain)} {
-				if isWords(token) {
-					t.Errorf("%s was taken for words", token)
-				}
-			}
 		}
 	}
 }
@@ -179,7 +159,7 @@ func TestIdleRoutesMakeRoom(t *testing.T) {
 func FuzzGuessesAreShortAndPlain(f *testing.F) {
 	f.Add("/api/v1/users/42;a=b/\xff//x.js", 200)
 	f.Add("/a/b/c/d/e/f/g/h/**/j", 500)
-	routes, plain := finder(conf.Routes{}), regexp.MustCompile(`^(/([\w.-]{0,32}|\{id\}|\*)){0,8}(/\*\*)?$`)
+	routes, plain := finder(conf.Routes{}), regexp.MustCompile(`^((/(\{id\}|\*)?[\w.:$-]{0,124}){0,8}(/\*\*)?|/\*\*/\{file\})$`)
 	f.Fuzz(func(t *testing.T, path string, status int) {
 		got := served(routes, "shop", path, status)
 		if !plain.MatchString(got) || got != "" && served(routes, "shop", path, status) != got {
