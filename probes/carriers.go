@@ -204,3 +204,38 @@ func (t *Tracer) withdraw(pid uint32) {
 	}
 	t.log.Info("a program asked for FIONREAD, which this kernel gets wrong on enrolled sockets; it gets no more headers", "pid", pid)
 }
+
+// carrierOf says how the context of a process's calls leaves it, and why.
+func (t *Tracer) carrierOf(pid uint32, e *exe) (carrier, why string) {
+	state, _ := t.kernelState(pid)
+	why = t.whyNoHeader(state, e)
+	switch {
+	case why == "" && state.Withheld != 0:
+		return "header", "its first connections to a destination get the next carrier, until it is seen to speak first there"
+	case why == "":
+		return "header", "its sockets can be enrolled safely"
+	case t.carriers.option == nil:
+		return "tcp-option", why
+	case t.carriers.option.Error() == why:
+		return "same-node", why
+	}
+	return "same-node", why + "; no TCP option either: " + t.carriers.option.Error()
+}
+
+func (t *Tracer) whyNoHeader(state bpf.UsProcess, e *exe) string {
+	switch {
+	case t.carriers.header != nil:
+		return t.carriers.header.Error()
+	case e == nil:
+		return "its executable has not been inspected"
+	case !t.mayGetHeader(e):
+		return "FIONREAD cannot be trusted on this kernel's enrolled sockets, and this program may ask for it"
+	case t.askedFIONREAD(e.key):
+		return "it asked for FIONREAD, which cannot be trusted on this kernel's enrolled sockets"
+	case state.Tunnels:
+		return "it serves CONNECT, so what it sends may be a tunnel's bytes"
+	case state.Withheld&bpf.UsWithheldWITHHELD_BLOCKS != 0:
+		return "it blocks on its sockets, or may, so at most the first call on a connection gets a header"
+	}
+	return ""
+}

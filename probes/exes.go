@@ -151,8 +151,7 @@ var models = map[string]bpf.UsRunnerModel{
 // describe returns what the kernel needs to know about an executable.
 func (t *Tracer) describe(e *exe) *bpf.UsRuntime {
 	r := &bpf.UsRuntime{Header: t.mayGetHeader(e), Model: bpf.UsRunnerModelRUNS_THREADS}
-	// Threaded Python services keep blocking sockets in pools. docs/kernels.md says what this risks.
-	r.HeaderWhenBlocking = e.Name == runtimes.CPython
+	r.Evented, r.NoKernelTls = e.Evented, e.NoKernelTLS
 	if e.Go == nil {
 		r.Model = cmp.Or(models[e.Name], r.Model)
 		return r

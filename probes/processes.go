@@ -280,19 +280,11 @@ func (t *Tracer) Attachment(pid uint32) report.Attachment {
 	if p == nil {
 		p = &process{}
 	}
-	a := report.Attachment{Runtime: "unknown", Carrier: "header", Why: "its sockets can be enrolled safely"}
+	a := report.Attachment{Runtime: "unknown"}
 	if p.exe != nil {
 		a.Runtime, a.TLS = p.exe.Name, t.tlsNames(p)
 	}
-	if why := t.whyNoHeader(pid, p.exe); why != "" {
-		a.Carrier, a.Why = "tcp-option", why
-		if t.carriers.option != nil {
-			a.Carrier = "same-node"
-			if other := t.carriers.option.Error(); other != why {
-				a.Why += "; no TCP option either: " + other
-			}
-		}
-	}
+	a.Carrier, a.Why = t.carrierOf(pid, p.exe)
 	switch {
 	case p.problem != nil:
 		a.Note = p.problem.Error()
@@ -308,23 +300,4 @@ func (t *Tracer) Attachment(pid uint32) report.Attachment {
 		a.Note = cmp.Or(t.notePython(pid, p), t.noteHelper(pid, p))
 	}
 	return a
-}
-
-func (t *Tracer) whyNoHeader(pid uint32, e *exe) string {
-	state, _ := t.kernelState(pid)
-	switch {
-	case t.carriers.header != nil:
-		return t.carriers.header.Error()
-	case e == nil:
-		return "its executable has not been inspected"
-	case !t.mayGetHeader(e):
-		return "FIONREAD cannot be trusted on this kernel's enrolled sockets, and this program may ask for it"
-	case t.askedFIONREAD(e.key):
-		return "it asked for FIONREAD, which cannot be trusted on this kernel's enrolled sockets"
-	case state.Tunnels:
-		return "it serves CONNECT, so what it sends may be a tunnel's bytes"
-	case state.Interruptible:
-		return "its main thread blocks on sockets and handles signals, which would fail an enrolled socket's read"
-	}
-	return ""
 }

@@ -5,60 +5,13 @@
 #include "core/links.h"
 #include "inject/format.h"
 
-// Signals whose handlers return, in programs that install them: HUP, QUIT, USR1, USR2, ALRM, TERM, CHLD,
-// URG, VTALRM, PROF, WINCH and IO. INT is left out, as every Python program handles it in order to stop.
-#define HANDLED_SIGNALS                                                                                   \
-	(1U << 1 | 1U << 3 | 1U << 10 | 1U << 12 | 1U << 14 | 1U << 15 | 1U << 17 | 1U << 23 | 1U << 26 | \
-	 1U << 27 | 1U << 28 | 1U << 29)
-
-// Whether signals are likely to reach the current thread. They go to a process's main thread if they can.
-GLOBAL int exposed_to_signals(void)
-{
-	u64 ids = bpf_get_current_pid_tgid(), handlers = 0;
-
-	if ((u32)ids != ids >> 32)
-		return false;
-
-	u64 actions =
-		FIELD_ADDRESS(sighand_struct, FIELD(task_struct, bpf_get_current_task(), sighand), action);
-
-#pragma nounroll
-	for (u32 signal = 1; signal < 32; signal++) {
-		u64 action = actions + (signal - 1) * bpf_core_type_size(struct k_sigaction);
-
-		// SIG_DFL is 0 and SIG_IGN is 1.
-		if (HANDLED_SIGNALS & 1U << signal)
-			handlers |= (u64)FIELD(k_sigaction, action, sa.sa_handler);
-	}
-	return handlers > 1;
-}
-
-#define MAX_SMALL_BODY 65536
-
-enum enrolment {
-	ENROL_NEVER,
-	ENROL_ONCE,
-	ENROL_ALWAYS
-};
-
-// For how long a socket of the current process may be enrolled for header insertion.
-//
-// A read that blocks on an enrolled socket fails with EAGAIN if anything but data wakes it: a signal, a stop
-// or a reset. A socket cannot be enrolled twice, so one that blocks is withdrawn as its first request leaves.
-GLOBAL int enrolment(u64 sk, u32 pid, u32 low_risk)
+// Whether the current process's requests may be given a header, if their socket allows it.
+GLOBAL int may_get_header(u32 pid)
 {
 	struct process *process = settings.header ? find_process(pid) : NULL;
 	struct runtime *runtime = process ? runtime_of(process) : NULL;
 
-	if (!runtime || !runtime->header || runtime->asked_fionread || process->tunnels || !may_inject(pid))
-		return ENROL_NEVER;
-	if (!sock_blocks(sk))
-		return ENROL_ALWAYS;
-	if (exposed_to_signals()) {
-		process->interruptible = true;
-		return ENROL_NEVER;
-	}
-	return runtime->header_when_blocking && low_risk ? ENROL_ALWAYS : ENROL_ONCE;
+	return runtime && runtime->header && !runtime->asked_fionread && !process->tunnels && may_inject(pid);
 }
 
 // Called when the current process asks how much there is to read on a TCP socket.
@@ -126,22 +79,6 @@ INLINE void plan_rewrite(struct work *w, struct conn *conn)
 		__builtin_memcpy(conn->plan.id_at, s->fields.id_at, sizeof(conn->plan.id_at));
 }
 
-// Services are seldom stopped, unlike commands. And a request that fills the send buffer leaves a wake-up
-// behind, which would fail the read of its response.
-GLOBAL int is_small_call_of_service(u32 slot)
-{
-	struct work *w = find_work(slot);
-
-	if (!w || !sock_blocks(w->sk))
-		return false;
-
-	const struct http1 *h = &w->stream.http1;
-
-	return w->event.context.source && !w->stream_id && !(h->seen & SEEN_ENCODING) &&
-	       h->remaining < MAX_SMALL_BODY &&
-	       tcp_has_room(w->sk, parse_position(w) - w->stream.head_position + h->remaining);
-}
-
 // Called once a client's request has begun. A header can be inserted at the given position, and the head
 // changed at all, only if changeable is set.
 GLOBAL int plan_carrier(u32 slot, u32 position, u32 changeable)
@@ -158,12 +95,9 @@ GLOBAL int plan_carrier(u32 slot, u32 position, u32 changeable)
 		plan_option(w, conn);
 		return 0;
 	}
-
-	enum enrolment allowed = enrolment(w->sk, w->pid, is_small_call_of_service(slot));
-
-	if (allowed != ENROL_ALWAYS)
+	if (!may_get_header(w->pid))
 		conn->wants_header = false;
-	if (allowed == ENROL_NEVER || !changeable)
+	if (!conn->wants_header || !changeable)
 		return 0;
 	if (w->stream_id)
 		plan_field(w, conn, position);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/sessions.h"
+#include "inject/membership.h"
 #include "lib/warm.h"
 #include "protocols/http1.h"
 #include "protocols/http2.h"
@@ -240,6 +241,7 @@ INLINE bool core_sending(u32 slot, struct work *w)
 		w->left = ~0ULL;
 		w->ahead = true;
 		feed(slot);
+		before_client_send(w, conn);
 	}
 	return true;
 }
@@ -271,6 +273,7 @@ INLINE void core_received(u32 slot, struct work *w)
 			conn->proven = position == tcp_first_position(w->sk);
 		catch_up(slot, w, conn, DIR_IN, position);
 	}
+	after_client_read(w, conn);
 	w->ahead = false;
 	feed(slot);
 }

@@ -162,8 +162,8 @@ int us_exec(struct bpf_raw_tracepoint_args *ctx)
 		identify_exe(&process->exe, task);
 		process->hands_off = false;
 		process->has_sdk = false;
-		process->tunnels = process->needs_spawn_probe = process->interruptible = process->uses_tls =
-			false;
+		process->tunnels = process->needs_spawn_probe = process->uses_tls = false;
+		process->withheld = 0;
 		// A thread that execs takes over the main thread's ID.
 		forget_thread(pid, ctx->args[1], true);
 		report_task(EVENT_EXEC, task, pid, 0, true);

@@ -2,10 +2,10 @@
 // sockets of a process that is killed.
 #pragma once
 
-#include "core/carrier.h"
 #include "core/conn.h"
 #include "core/sampling.h"
 #include "hooks/processes.h"
+#include "inject/membership.h"
 
 MAP(us_ports, HASH, u16, u8, 1024);
 
@@ -36,7 +36,7 @@ GLOBAL int on_connect(u64 sk)
 		return 0;
 	conn->pid = pid;
 	conn->proven = conn->dialed = true;
-	conn->wants_header = enrolment(sk, pid, false) != ENROL_NEVER;
+	plan_membership(sk, pid);
 	conn->last_time = bpf_ktime_get_boot_ns();
 
 	struct work *w = claim_work(&slot);
@@ -133,6 +133,8 @@ int us_tcp_state(struct bpf_raw_tracepoint_args *ctx)
 			on_connect(sk);
 			return 0;
 		}
+		if (settings.header)
+			note_listen(FIELD(sock_common, sk, skc_num));
 		if (POLICY(watch_ports))
 			on_listen(sk);
 

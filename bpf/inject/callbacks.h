@@ -3,7 +3,8 @@
 
 #include "lib/base.h"
 
-INLINE void add_callbacks(struct bpf_sock_ops *ops, u32 flags)
+// Returns those that the kernel does not have.
+INLINE u32 add_callbacks(struct bpf_sock_ops *ops, u32 flags)
 {
-	bpf_sock_ops_cb_flags_set(ops, ops->bpf_sock_ops_cb_flags | flags);
+	return bpf_sock_ops_cb_flags_set(ops, ops->bpf_sock_ops_cb_flags | flags);
 }

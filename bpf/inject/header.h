@@ -4,6 +4,7 @@
 #include "core/state.h"
 #include "core/traceparent.h"
 #include "inject/callbacks.h"
+#include "inject/destinations.h"
 #include "inject/field.h"
 
 #define ID_DIGITS 16
@@ -14,17 +15,29 @@ MAP(us_enrolled, SOCKHASH, u64, u32, 32768);
 
 INLINE void enrol(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
 {
-	// This fails if another sockmap user owns the socket.
-	if (bpf_sock_hash_update(ops, &us_enrolled, &sk, BPF_ANY)) {
-		count(FAULT_ENROL);
-		return;
-	}
-	conn->enrolled = true;
 	// The callback for header options comes while a request is sent, before the application can wait for
-	// the answer. A kernel older than 5.10 ignores that flag, and calls back when the request is
-	// acknowledged.
-	add_callbacks(ops, BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTT_CB_FLAG |
-				   BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
+	// the answer. A kernel older than 5.10 calls back only when the request is acknowledged.
+	bool too_late = add_callbacks(ops, BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTT_CB_FLAG |
+						   BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
+
+	if (too_late && !conn->stays)
+		return;
+	// This fails if another sockmap user owns the socket.
+	if (bpf_sock_hash_update(ops, &us_enrolled, &sk, BPF_ANY))
+		count(FAULT_ENROL);
+	else
+		conn->enrolled = conn->was_enrolled = true;
+}
+
+INLINE void withdraw(u64 sk, struct conn *conn)
+{
+	conn->enrolled = false;
+	bpf_map_delete_elem(&us_enrolled, &sk);
+	// It was expected to open with a plaintext request.
+	if (conn->waiting != WAITS_IN_LOOP && !FIELD(tcp_sock, sk, data_segs_out) &&
+	    (conn->ciphertext || conn->messages.not_http || conn->messages.protocol ||
+	     conn->position_known[DIR_IN]))
+		note_habits(sk, conn->pid, HABIT_VARIES);
 }
 
 // Enrols a connection as it is established, and withdraws it as soon as it will get no more headers.
@@ -46,10 +59,9 @@ int us_enrol(struct bpf_sock_ops *ops)
 	if (op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB) {
 		if (conn->wants_header && !conn->enrolled)
 			enrol(ops, sk, conn);
-	} else if (conn->enrolled &&
-		   (op == BPF_SOCK_OPS_STATE_CB || (!conn->wants_header && !conn->plan.kind))) {
-		conn->enrolled = false;
-		bpf_map_delete_elem(&us_enrolled, &sk);
+	} else if (conn->enrolled && (op == BPF_SOCK_OPS_STATE_CB || !conn->stays || sock_blocks(sk) ||
+				      (!conn->wants_header && !conn->plan.kind))) {
+		withdraw(sk, conn);
 	}
 	return 1;
 }

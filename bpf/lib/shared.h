@@ -269,7 +269,6 @@ struct runtime {
 	bool header;
 	// It never blocks on a socket; it never lets OpenSSL set TCP_ULP on one.
 	bool evented, no_kernel_tls;
-	bool header_when_blocking;
 	// Set by the kernel, for good.
 	bool asked_fionread;
 };
@@ -293,7 +292,6 @@ struct process {
 	// It has accepted a CONNECT, so what it sends may be someone else's bytes.
 	bool tunnels;
 	bool needs_spawn_probe;
-	bool interruptible;
 	enum withheld withheld;
 	bool uses_tls;
 	// It exports spans of its own, so its calls get no context.
@@ -301,9 +299,8 @@ struct process {
 	// A thread of it that makes calls has left a request that it read to another thread.
 	bool hands_off;
 	// Its key in us_groups.
-	u8 pad[1];
 	u16 group;
-	u8 pad2[2];
+	u8 pad[4];
 };
 
 // Puts the types that no map holds into the object's BTF, from which the Go types are made.

@@ -257,6 +257,15 @@ type UsContext struct {
 	Carried     uint32
 }
 
+type UsDestination struct {
+	_       structs.HostLayout
+	Network uint64
+	Address [16]uint8
+	Program uint32
+	Port    uint16
+	Listens uint16
+}
+
 type UsEntry struct {
 	_    structs.HostLayout
 	Line struct {
@@ -410,6 +419,11 @@ type UsLinkKey struct {
 	Port     uint16
 	Kind     uint16
 	Position uint32
+}
+
+type UsListens struct {
+	_      structs.HostLayout
+	ByPort [65536]uint8
 }
 
 type UsLoadSettings struct {
@@ -601,14 +615,12 @@ type UsProcess struct {
 	Served          uint32
 	Tunnels         bool
 	NeedsSpawnProbe bool
-	Interruptible   bool
-	Withheld        uint8
+	Withheld        UsWithheld
 	UsesTls         bool
 	HasSdk          bool
 	HandsOff        bool
-	Pad             [1]uint8
 	Group           uint16
-	Pad2            [2]uint8
+	Pad             [4]uint8
 }
 
 type UsProcessEvent struct {
@@ -855,13 +867,12 @@ type UsRuntime struct {
 			FrameUsed    UsGoPath
 		}
 	}
-	Model              UsRunnerModel
-	Header             bool
-	Evented            bool
-	NoKernelTls        bool
-	HeaderWhenBlocking bool
-	AskedFionread      bool
-	_                  [2]byte
+	Model         UsRunnerModel
+	Header        bool
+	Evented       bool
+	NoKernelTls   bool
+	AskedFionread bool
+	_             [3]byte
 }
 
 type UsSampler struct {
@@ -921,6 +932,13 @@ const (
 	UsWildcardANY_REST    UsWildcard = 2
 )
 
+type UsWithheld uint8
+
+const (
+	UsWithheldWITHHELD_NEW_DESTINATION UsWithheld = 1
+	UsWithheldWITHHELD_BLOCKS          UsWithheld = 2
+)
+
 type UsWorkload struct {
 	_          structs.HostLayout
 	Count      int32
@@ -943,6 +961,7 @@ const (
 	UsMapUsCarried           = "us_carried"
 	UsMapUsConnCheck         = "us_conn_check"
 	UsMapUsConns             = "us_conns"
+	UsMapUsDestinations      = "us_destinations"
 	UsMapUsEnrolled          = "us_enrolled"
 	UsMapUsEvents            = "us_events"
 	UsMapUsExchanges         = "us_exchanges"
@@ -955,6 +974,7 @@ const (
 	UsMapUsHuffman           = "us_huffman"
 	UsMapUsIndexed           = "us_indexed"
 	UsMapUsLinks             = "us_links"
+	UsMapUsListens           = "us_listens"
 	UsMapUsLosses            = "us_losses"
 	UsMapUsNamedParents      = "us_named_parents"
 	UsMapUsNoPrograms        = "us_no_programs"
@@ -1155,6 +1175,7 @@ type UsMapSpecs struct {
 	UsCarried           *ebpf.MapSpec `ebpf:"us_carried"`
 	UsConnCheck         *ebpf.MapSpec `ebpf:"us_conn_check"`
 	UsConns             *ebpf.MapSpec `ebpf:"us_conns"`
+	UsDestinations      *ebpf.MapSpec `ebpf:"us_destinations"`
 	UsEnrolled          *ebpf.MapSpec `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
 	UsExchanges         *ebpf.MapSpec `ebpf:"us_exchanges"`
@@ -1167,6 +1188,7 @@ type UsMapSpecs struct {
 	UsHuffman           *ebpf.MapSpec `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.MapSpec `ebpf:"us_indexed"`
 	UsLinks             *ebpf.MapSpec `ebpf:"us_links"`
+	UsListens           *ebpf.MapSpec `ebpf:"us_listens"`
 	UsLosses            *ebpf.MapSpec `ebpf:"us_losses"`
 	UsNamedParents      *ebpf.MapSpec `ebpf:"us_named_parents"`
 	UsNoPrograms        *ebpf.MapSpec `ebpf:"us_no_programs"`
@@ -1231,6 +1253,7 @@ type UsMaps struct {
 	UsCarried           *ebpf.Map `ebpf:"us_carried"`
 	UsConnCheck         *ebpf.Map `ebpf:"us_conn_check"`
 	UsConns             *ebpf.Map `ebpf:"us_conns"`
+	UsDestinations      *ebpf.Map `ebpf:"us_destinations"`
 	UsEnrolled          *ebpf.Map `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
 	UsExchanges         *ebpf.Map `ebpf:"us_exchanges"`
@@ -1243,6 +1266,7 @@ type UsMaps struct {
 	UsHuffman           *ebpf.Map `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.Map `ebpf:"us_indexed"`
 	UsLinks             *ebpf.Map `ebpf:"us_links"`
+	UsListens           *ebpf.Map `ebpf:"us_listens"`
 	UsLosses            *ebpf.Map `ebpf:"us_losses"`
 	UsNamedParents      *ebpf.Map `ebpf:"us_named_parents"`
 	UsNoPrograms        *ebpf.Map `ebpf:"us_no_programs"`
@@ -1279,6 +1303,7 @@ func (m *UsMaps) Close() error {
 		m.UsCarried,
 		m.UsConnCheck,
 		m.UsConns,
+		m.UsDestinations,
 		m.UsEnrolled,
 		m.UsEvents,
 		m.UsExchanges,
@@ -1291,6 +1316,7 @@ func (m *UsMaps) Close() error {
 		m.UsHuffman,
 		m.UsIndexed,
 		m.UsLinks,
+		m.UsListens,
 		m.UsLosses,
 		m.UsNamedParents,
 		m.UsNoPrograms,

@@ -6,6 +6,7 @@ import (
 	"debug/elf"
 	"errors"
 	"io"
+	"regexp"
 	"slices"
 
 	"github.com/underspan/underspan/probes/internal/goexe"
@@ -24,6 +25,9 @@ const (
 	Ruby    = "ruby"
 )
 
+// ownsBIO matches the User-Agent of curl 7.87 and later, which keep their sockets from OpenSSL.
+var ownsBIO = regexp.MustCompile(`curl/(7\.8[78]|[89]\.\d+|\d\d\.\d+)\.`)
+
 // Runtime is a kind of program.
 type Runtime struct {
 	// Name is a Go version, one of the constants, "curl" or "native".
@@ -33,6 +37,9 @@ type Runtime struct {
 	GoErr error
 	// SkipsFIONREAD is set for runtimes that never size their reads of a socket with that ioctl.
 	SkipsFIONREAD bool
+	// Evented is set for native programs that never block on a socket, and NoKernelTLS for those of them that never
+	// let OpenSSL set TCP_ULP on one.
+	Evented, NoKernelTLS bool
 	// FDTable is where HAProxy's variable fdtab lies, from the start of the first executable segment.
 	FDTable uint64
 }
@@ -42,7 +49,7 @@ func Inspect(f io.ReaderAt, name string) Runtime {
 	if exe, err := goexe.Inspect(f); exe != nil && !errors.Is(err, goexe.ErrNotGo) {
 		return Runtime{Name: exe.Version, Go: exe, GoErr: err, SkipsFIONREAD: true}
 	}
-	names := dynamicNames(f)
+	names := section(f, ".dynstr") // The symbols that it imports and exports.
 	// Each is exported if the runtime is linked in, and imported if it is a library.
 	has := func(symbol string) bool { return bytes.Contains(names, []byte(symbol+"\x00")) }
 	switch {
@@ -55,36 +62,36 @@ func Inspect(f io.ReaderAt, name string) Runtime {
 	case has("ruby_run_node"):
 		return Runtime{Name: Ruby}
 	case has("ngx_cycle") && has("ngx_http_upstream_init"):
-		return Runtime{Name: Nginx}
+		return Runtime{Name: Nginx, Evented: true}
 	case has("fdtab") && has("sc_conn_io_cb"): // Before 2.6 it has no stream connectors.
 		if at := variable(f, "fdtab"); at != 0 {
-			return Runtime{Name: HAProxy, FDTable: at}
+			return Runtime{Name: HAProxy, Evented: true, FDTable: at}
 		}
 	case name == "curl" && has("curl_easy_perform"):
-		return Runtime{Name: "curl", SkipsFIONREAD: true}
+		return Runtime{Name: "curl", SkipsFIONREAD: true, Evented: true, NoKernelTLS: ownsBIO.Match(section(f, ".rodata"))}
 	}
 	return Runtime{Name: "native"}
 }
 
-// dynamicNames returns the names of the symbols that a file imports and exports, or nothing.
-func dynamicNames(r io.ReaderAt) (names []byte) {
+// section returns the start of a file's section, or nothing.
+func section(r io.ReaderAt, name string) (data []byte) {
 	// Package elf does not promise to survive a malformed file.
 	defer func() { _ = recover() }()
 	file, err := elf.NewFile(r)
 	if err != nil {
 		return nil
 	}
-	section := file.Section(".dynstr")
-	if section == nil {
+	found := file.Section(name)
+	if found == nil {
 		return nil
 	}
-	names, _ = io.ReadAll(io.LimitReader(section.Open(), maxSymbolNames))
-	return names
+	data, _ = io.ReadAll(io.LimitReader(found.Open(), maxSymbolNames))
+	return data
 }
 
 // variable returns how far an exported variable lies from the start of the first executable segment, or 0.
 func variable(r io.ReaderAt, name string) uint64 {
-	defer func() { _ = recover() }() // As in dynamicNames.
+	defer func() { _ = recover() }() // As in section.
 	file, err := elf.NewFile(r)
 	if err != nil {
 		return 0

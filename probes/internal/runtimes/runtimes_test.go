@@ -43,7 +43,7 @@ func inspect(t *testing.T, path, name string) Runtime {
 
 func check(t *testing.T, path, name, want string) {
 	t.Helper()
-	if got := inspect(t, path, name); got != (Runtime{Name: want, SkipsFIONREAD: want != "native"}) {
+	if got := inspect(t, path, name); got != (Runtime{Name: want, SkipsFIONREAD: want != "native", Evented: want == "curl", NoKernelTLS: want == "curl"}) {
 		t.Errorf("%s, named %s, is %+v, want %s", path, name, got, want)
 	}
 }
@@ -65,7 +65,7 @@ func TestCurl(t *testing.T) {
 func TestServers(t *testing.T) {
 	for program, want := range map[string]string{"nginx": Nginx, "haproxy": HAProxy, "ruby": Ruby} {
 		got := inspect(t, installed(t, program), "renamed")
-		if got.Name != want || got.SkipsFIONREAD || (got.FDTable != 0) != (want == HAProxy) {
+		if got.Name != want || got.SkipsFIONREAD || got.NoKernelTLS || got.Evented != (want != Ruby) || (got.FDTable != 0) != (want == HAProxy) {
 			t.Errorf("%s is %+v", program, got)
 		}
 	}

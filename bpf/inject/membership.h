@@ -1,0 +1,141 @@
+// Decides which sockets are in the sockhash, and for how long.
+//
+// A read that blocks on a member fails with EAGAIN if anything but data wakes it: a signal, a stop or a
+// freeze. And TCP_ULP, which OpenSSL sets before its handshake, makes the kernel build its TLS operations for
+// all sockets out of a member's. No program that sees either coming may remove a member. Only sockops may: as
+// the connection is established, and during each send. So a socket joins only if a send is known to come
+// first, and stays past that send only if it is known not to block.
+#pragma once
+
+#include "core/carrier.h"
+#include "inject/destinations.h"
+#include "runtimes/go.h"
+#include "runtimes/libuv.h"
+#include "runtimes/python_sockets.h"
+
+// Whether the kernel is built with TLS, perhaps as a module that has yet to be loaded.
+INLINE bool kernel_has_tls(void)
+{
+	return HAS_FIELD(netns_mib, tls_statistics);
+}
+
+// Whether the socket that the current thread connects is an event loop's, which neither blocks on it nor
+// gives it to OpenSSL. A socket that is merely non-blocking may be so only until it has connected.
+INLINE bool is_evented(u64 sk, u32 pid, const struct runtime *runtime)
+{
+	if (sock_blocks(sk))
+		return false;
+	switch (runtime->model) {
+	case RUNS_GOROUTINES:
+		return calling_goroutine(&runtime->go);
+	case RUNS_NODE:
+		return libuv_connects();
+	case RUNS_CPYTHON:
+		return sock_in_epoll(sk) || python_connects_transport(pid) || libuv_connects();
+	case RUNS_JVM:
+		return sock_in_epoll(sk);
+	default:
+		return (runtime->evented || sock_in_epoll(sk)) &&
+		       (runtime->no_kernel_tls || !kernel_has_tls());
+	}
+}
+
+// Called as the current process connects a socket.
+GLOBAL int plan_membership(u64 sk, u32 pid)
+{
+	struct conn *conn = find_conn(sk);
+	struct process *process = find_process(pid);
+	struct runtime *runtime = process ? runtime_of(process) : NULL;
+
+	if (!conn || !process || !runtime || !may_get_header(pid))
+		return 0;
+	if (is_evented(sk, pid, runtime)) {
+		conn->waiting = WAITS_IN_LOOP;
+		conn->wants_header = conn->stays = true;
+	} else {
+		conn->wants_header = speaks_first(note_habits(sk, pid, 0)) ||
+				     (runtime->model == RUNS_CPYTHON && python_connects_to_send(pid));
+	}
+	return 0;
+}
+
+// Whether a socket that does not block as its request is sent will be the same for the reply.
+INLINE bool will_poll(u64 sk, u32 pid, const struct runtime *runtime, u32 habits)
+{
+	enum python_timeout timeout = runtime->model == RUNS_CPYTHON && !sock_in_epoll(sk)
+					      ? python_reply_timeout(pid)
+					      : PYTHON_TIMEOUT_UNKNOWN;
+
+	if (timeout == PYTHON_TIMEOUT_IN_DOUBT || (habits & HABIT_SWITCHES))
+		return false;
+	return timeout == PYTHON_TIMEOUT_KEPT || (habits & HABIT_POLLS);
+}
+
+// Called before a send of a plaintext HTTP client whose socket is not known to be an event loop's, once the
+// bytes are parsed.
+GLOBAL int review_membership(u64 sk, u32 pid)
+{
+	struct conn *conn = find_conn(sk);
+	struct process *process = find_process(pid);
+	struct runtime *runtime = process ? runtime_of(process) : NULL;
+
+	if (!conn || !process || !runtime)
+		return 0;
+
+	bool blocks = sock_blocks(sk);
+
+	// Go and Node have no use for what a connection that is older than the agent would teach.
+	if (!may_get_header(pid) || (!blocks && !conn->dialed &&
+				     (runtime->model == RUNS_GOROUTINES || runtime->model == RUNS_NODE))) {
+		conn->waiting = WAITS_UNWATCHED;
+		conn->stays = false;
+		return 0;
+	}
+
+	// In HTTP/2 the first send has no request, so only a socket that stays gets a header.
+	u32 seen = sock_has_reader(sk)		    ? HABIT_VARIES
+		   : conn->is_http2 || !conn->asked ? 0
+						    : HABIT_SPEAKS_FIRST;
+	u32 habits = note_habits(sk, pid, seen);
+
+	conn->waiting = blocks ? WAITS_UNKNOWN : WAITS_TO_BE_SEEN;
+	conn->stays = conn->enrolled && !blocks && will_poll(sk, pid, runtime, habits);
+	if (!conn->dialed || !conn->asked || conn->enrolled || !conn->proven || conn->no_injection)
+		return 0;
+	if (conn->asked > 1 && (blocks || conn->was_enrolled))
+		process->withheld |= WITHHELD_BLOCKS;
+	else if (!conn->was_enrolled)
+		process->withheld |= WITHHELD_NEW_DESTINATION;
+	return 0;
+}
+
+// Called after a read on a socket that did not block when its request was sent.
+GLOBAL int note_client_read(u64 sk, u32 pid)
+{
+	struct conn *conn = find_conn(sk);
+
+	if (!conn)
+		return 0;
+	if (sock_blocks(sk)) {
+		conn->waiting = WAITS_UNKNOWN;
+		conn->stays = false;
+		note_habits(sk, pid, HABIT_SWITCHES);
+	} else if (conn->waiting == WAITS_TO_BE_SEEN) {
+		conn->waiting = WAITS_IN_POLL;
+		note_habits(sk, pid, HABIT_POLLS | (conn->is_http2 ? HABIT_SPEAKS_FIRST : 0));
+	}
+	return 0;
+}
+
+INLINE void before_client_send(struct work *w, struct conn *conn)
+{
+	if (settings.header && conn->waiting < WAITS_IN_LOOP && conn->role == ROLE_CLIENT && !conn->tls &&
+	    conn->transport == TRANSPORT_TCP && !conn->messages.protocol)
+		review_membership(w->sk, w->pid);
+}
+
+INLINE void after_client_read(struct work *w, struct conn *conn)
+{
+	if (conn->waiting == WAITS_TO_BE_SEEN || conn->waiting == WAITS_IN_POLL)
+		note_client_read(w->sk, w->pid);
+}
