@@ -10,13 +10,25 @@
 #include "core/carrier.h"
 #include "inject/destinations.h"
 #include "runtimes/go.h"
-#include "runtimes/libuv.h"
+#include "runtimes/holders.h"
 #include "runtimes/python_sockets.h"
 
 // Whether the kernel is built with TLS, perhaps as a module that has yet to be loaded.
 INLINE bool kernel_has_tls(void)
 {
 	return HAS_FIELD(netns_mib, tls_statistics);
+}
+
+// Whether it is uvloop or grpcio that connects. gRPC's core sets two options that other native clients do not
+// set together.
+INLINE bool is_evented_extension(u64 sk)
+{
+	enum holder holder = find_holder(sk);
+
+	return holder == HOLDER_LIBUV ||
+	       (holder == HOLDER_UNKNOWN &&
+		BPF_CORE_READ_BITFIELD_PROBED((struct sock_common *)sk, skc_reuse) &&
+		BPF_CORE_READ_BITFIELD_PROBED((struct tcp_sock *)sk, nonagle));
 }
 
 // Whether the socket that the current thread connects is an event loop's, which neither blocks on it nor
@@ -29,9 +41,9 @@ INLINE bool is_evented(u64 sk, u32 pid, const struct runtime *runtime)
 	case RUNS_GOROUTINES:
 		return calling_goroutine(&runtime->go);
 	case RUNS_NODE:
-		return libuv_connects();
+		return find_holder(sk) == HOLDER_LIBUV;
 	case RUNS_CPYTHON:
-		return sock_in_epoll(sk) || python_connects_transport(pid) || libuv_connects();
+		return sock_in_epoll(sk) || python_connects_transport(pid) || is_evented_extension(sk);
 	case RUNS_JVM:
 		return sock_in_epoll(sk);
 	default:

@@ -214,7 +214,7 @@ struct sock_common {
 	u32 skc_daddr, skc_rcv_saddr;
 	u16 skc_dport, skc_num;
 	unsigned short skc_family;
-	unsigned char skc_state;
+	unsigned char skc_state, skc_reuse : 4;
 	struct proto *skc_prot;
 	struct {
 		struct net *net;
@@ -257,6 +257,7 @@ struct minmax {
 
 struct tcp_sock {
 	u32 data_segs_out, rcv_nxt, copied_seq, snd_nxt, snd_una, write_seq, notsent_lowat, total_retrans;
+	u8 nonagle : 4;
 	struct minmax rtt_min;
 	u64 bytes_received, bytes_acked;
 };
