@@ -67,8 +67,8 @@ func pathOf(s *span.Span) (_ string, ok bool) {
 		method := find(s.Attrs, semconv.RPCMethodKey).Str
 		return method, method != ""
 	}
-	if s.Kind == span.Server {
-		return strings.CutPrefix(find(s.Attrs, semconv.URLPathKey).Str, "/")
+	if whole := find(s.Attrs, semconv.URLPathKey).Str; whole != "" {
+		return strings.CutPrefix(whole, "/")
 	}
 	url, _, _ := strings.Cut(find(s.Attrs, semconv.URLFullKey).Str, "?")
 	_, url, _ = strings.Cut(url, "://")
@@ -82,11 +82,22 @@ func (r *ignoreRule) matches(rest string, more bool) bool {
 			return more
 		}
 		var segment string
-		segment, rest, more = strings.Cut(rest, "/")
-		before, after, wild := strings.Cut(want, conf.AnySegment)
-		if wild && (len(segment) < len(want) || !strings.HasPrefix(segment, before) || !strings.HasSuffix(segment, after)) || !wild && segment != want {
+		if segment, rest, more = strings.Cut(rest, "/"); !fits(segment, want) {
 			return false
 		}
 	}
 	return !more
+}
+
+// fits reports whether a segment has a pattern's form. Each wildcard stands for at least one byte.
+func fits(segment, pattern string) bool {
+	text, pattern, wild := strings.Cut(pattern, conf.AnySegment)
+	segment, ok := strings.CutPrefix(segment, text)
+	for ok && wild && segment != "" {
+		if text, pattern, wild = strings.Cut(pattern, conf.AnySegment); !wild {
+			return strings.HasSuffix(segment[1:], text)
+		}
+		_, segment, ok = strings.Cut(segment[1:], text)
+	}
+	return ok && !wild && segment == ""
 }
