@@ -1,7 +1,6 @@
 package sampling
 
 import (
-	"errors"
 	"fmt"
 	"net/url"
 	"strings"
@@ -21,18 +20,11 @@ func (r Route) String() string { return r.text }
 
 // UnmarshalText implements encoding.TextUnmarshaler.
 func (r *Route) UnmarshalText(text []byte) error {
-	route := string(text)
-	if strings.Contains(route, ",/") || strings.Contains(route, ", /") {
-		return errors.New("is a list; give each route a rule of its own")
-	}
-	if service, method, _ := strings.Cut(route, "/"); service != "" && method != "" && !strings.Contains(method, "/") {
-		route = "/" + route
-	}
-	var template conf.Template
-	if err := template.UnmarshalText([]byte(route)); err != nil {
+	var route conf.RequestPath
+	if err := route.UnmarshalText(text); err != nil {
 		return err
 	}
-	pattern, err := kernelPattern(template)
+	pattern, err := kernelPattern(conf.Template(route))
 	if err != nil {
 		return err
 	}

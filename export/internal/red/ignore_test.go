@@ -53,7 +53,7 @@ func TestRoutesMatchAsARegularExpressionWould(t *testing.T) {
 		return path
 	}
 	for range 20_000 {
-		route, path := join("a", "ab", "", "{id}", "a*", "*b", "*a*")+[]string{"", "/**"}[random.IntN(2)], join("a", "ab", "", "bab", "aab")
+		route, path := join("a", "ab", "", "{id}", "a*", "{id}b", "{id}a*")+[]string{"", "/**"}[random.IntN(2)], join("a", "ab", "", "bab", "aab")
 		want := regexp.MustCompile("^" + strings.NewReplacer("{id}", "[^/]+", "**", ".*", "*", "[^/]+").Replace(route) + "$").MatchString(path)
 		if NewFilter([]conf.IgnoreRule{{Route: conf.RequestPath(route)}}).Ignores(spanOf(span.HTTP, span.Server, "url.path="+path)) != want {
 			t.Fatalf("%s on %s: want %t", route, path, want)
