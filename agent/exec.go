@@ -68,7 +68,9 @@ func (a *app) execute(cfg *config.Config, args []string) (int, error) {
 		return 0, err
 	}
 	defer removeFence()
-	defer preloadHelpers(cmd, args, log)()
+	defer preloadHelper(cmd, log)()
+	// That is how all others get theirs.
+	cfg.AttachHelpers = cfg.AttachHelpers || cfg.Origin("attach-helpers") == config.FromDefault
 
 	cfg.PIDs, cfg.Ports, cfg.Exes, cfg.All, cfg.KubeNode = nil, nil, nil, false, ""
 	cfg.Cgroup = string(fence)
@@ -106,19 +108,14 @@ func (a *app) execute(cfg *config.Config, args []string) (int, error) {
 	})
 }
 
-// preloadHelpers has Node and the JVM load their helpers as they start, and returns what makes those inert.
-func preloadHelpers(cmd *command.Command, args []string, log *slog.Logger) (release func()) {
-	const lost = "calls may lack their parents"
+// preloadHelper has a command that is Node or a JVM load its helper as it starts, and returns what makes that inert.
+func preloadHelper(cmd *command.Command, log *slog.Logger) (release func()) {
 	preload, err := helpers.NewPreload(helpers.Homes())
 	if err != nil {
-		log.Warn("in Node and the JVM, "+lost, "error", err)
+		log.Warn("in Node and the JVM, the first calls may lack their parents", "error", err)
 		return func() {}
 	}
-	var leftOut []string
-	cmd.Env, leftOut = preload.Environ(os.Environ(), args)
-	for _, why := range leftOut {
-		log.Warn(lost, "why", why)
-	}
+	cmd.Args, cmd.Env = preload.Command(cmd.Args, os.Environ())
 	return func() {
 		if err := preload.Close(); err != nil {
 			log.Warn("cannot remove the helpers' lifeline", "error", err)

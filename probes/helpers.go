@@ -10,6 +10,7 @@ import (
 	"os"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/cilium/ebpf"
 	"golang.org/x/sys/unix"
@@ -19,6 +20,12 @@ import (
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/content"
 	"github.com/underspan/underspan/probes/internal/runtimes"
+)
+
+const (
+	attaching = "its helper is being attached"
+	// servedEvery is how often a process that waits for its helper is looked at.
+	servedEvery = 500 * time.Millisecond
 )
 
 // attachers load a helper into a running process, by the name of its runtime.
@@ -87,14 +94,20 @@ func (t *Tracer) attachHelper(pid uint32, p *process) error {
 	}
 	ctx, stop := context.WithCancel(context.Background())
 	note, exe := new(atomic.Value), p.inode
-	note.Store("its helper is being attached")
-	p.helper = helperProcess{stop: closeFunc(stop), note: note}
+	note.Store(attaching)
+	listening := make(chan struct{})
+	p.helper = helperProcess{stop: closeFunc(stop), note: note, listens: sync.OnceFunc(func() { close(listening) })}
 	p.uprobes = append(p.uprobes, p.helper.stop)
 
 	t.helper.attending.Go(func() {
 		lifeline, err := attach(ctx, helpers.Process{
 			PID: int(pid), Dir: dir,
-			Handler:  func(signal unix.Signal) (helpers.Handler, error) { return t.helper.handlerOf(pid, dir, exe, signal) },
+			Handler: func(signal unix.Signal) (helpers.Handler, error) { return t.helper.handlerOf(pid, dir, exe, signal) },
+			AwaitServing: func(ctx context.Context) error {
+				note.Store("its helper is attached once it serves")
+				defer note.Store(attaching)
+				return t.awaitServing(ctx, pid, listening)
+			},
 			Visiting: func(from, to netip.AddrPort) { t.helper.visits.add(visit{pid, from, to}) },
 		})
 		dir.Close()
@@ -113,6 +126,22 @@ func (t *Tracer) attachHelper(pid uint32, p *process) error {
 		}
 	})
 	return nil
+}
+
+// awaitServing also finds a server that has not called listen itself, or did so on a Unix socket.
+func (t *Tracer) awaitServing(ctx context.Context, pid uint32, listening <-chan struct{}) error {
+	for tick := time.Tick(servedEvery); ; {
+		if state, _ := t.kernelState(pid); state.Served > 0 {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-listening:
+			return nil
+		case <-tick:
+		}
+	}
 }
 
 // noteListening ends the wait of a helper for its process to become a server.

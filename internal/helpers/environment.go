@@ -17,12 +17,13 @@ import (
 
 const (
 	nodeVariable = "NODE_OPTIONS"
-	jvmVariable  = "JAVA_TOOL_OPTIONS"
 
 	lifelinePrefix = "lifeline-"
 	// abandonedAfter is how old a lifeline that nobody holds must be, to be sure that it is not being made.
 	abandonedAfter = time.Minute
 )
+
+var jvmVariables = []string{"JAVA_TOOL_OPTIONS", "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS"}
 
 // Homes returns where the helpers' files may be kept, best first. The first lasts until the machine restarts, as
 // no process does.
@@ -31,7 +32,7 @@ func Homes() []string {
 	return []string{"/run/underspan", "/dev/shm/" + own, "/tmp/" + own}
 }
 
-// Preload is the helpers' files, for a command and its descendants to load as they start.
+// Preload is the helpers' files, for a command to load as it starts.
 type Preload struct {
 	script, jar string
 	// dir is that of the lifeline.
@@ -95,7 +96,7 @@ func ownDirectory(path string) error {
 }
 
 // keep returns the path of a file with this content. It is never removed, as Node and the JVM refuse to start
-// without a file that their environment names, and that environment can outlive the agent.
+// without a file that their options name, and a copy of those can outlive the agent.
 func keep(home, name string, data []byte) (string, error) {
 	sum := sha256.Sum256(data)
 	path := filepath.Join(home, fmt.Sprintf("%x", sum[:8]), name)
@@ -133,23 +134,6 @@ func removeAbandoned(home string) {
 		}
 		lock.Close()
 	}
-}
-
-// Environ returns env with what loads the helpers. It leaves out a helper that would keep the command from
-// starting, and says why.
-func (p *Preload) Environ(env, command []string) (changed, leftOut []string) {
-	env = setVariable(env, lifelineVariable, p.dir)
-	if hasOption(slices.Concat(command, strings.Fields(variable(env, nodeVariable))), nodePermissionOptions...) {
-		leftOut = append(leftOut, "Node's permission model would refuse to load its helper")
-	} else {
-		env = addOption(env, nodeVariable, "--require="+p.script)
-	}
-	if java := lacksInstrumentation(command[0]); java != "" {
-		leftOut = append(leftOut, java+" lacks the module java.instrument, which its helper needs")
-	} else {
-		env = addOption(env, jvmVariable, "-javaagent:"+p.jar)
-	}
-	return env, leftOut
 }
 
 // Close makes the helpers inert.

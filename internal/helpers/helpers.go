@@ -1,5 +1,5 @@
-// Package helpers holds the helpers for Node and the JVM, and loads them into processes: through the environment
-// of a command, or into one that is running. A helper tells the kernel which request a call is made for.
+// Package helpers holds the helpers for Node and the JVM, and loads them into processes: as a command
+// starts, or into one that is running. A helper tells the kernel which request a call is made for.
 package helpers
 
 import _ "embed" // For the helpers.
@@ -13,6 +13,6 @@ var jar []byte
 
 const (
 	scriptName = "helper.cjs"
-	// jarName is also in the jar's manifest.
+	// jarName is also in Loader.java.
 	jarName = "underspan-helper.jar"
 )

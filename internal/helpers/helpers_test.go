@@ -30,42 +30,6 @@ func newPreload(t *testing.T, homes ...string) *Preload {
 	return p
 }
 
-func TestEnvironKeepsTheApplicationsOptions(t *testing.T) {
-	t.Setenv("PATH", "")
-	p := newPreload(t, t.TempDir()+"/home")
-	env, leftOut := p.Environ([]string{"A=b", "NODE_OPTIONS=--title=x", lifelineVariable + "=/older"}, []string{"sh"})
-	want := []string{
-		"A=b", lifelineVariable + "=" + p.dir, "NODE_OPTIONS=--title=x --require=" + p.script, "JAVA_TOOL_OPTIONS=-javaagent:" + p.jar,
-	}
-	if !slices.Equal(env, want) || leftOut != nil {
-		t.Errorf("got %q, leaving out %q; want %q", env, leftOut, want)
-	}
-	if again, _ := p.Environ(env, []string{"sh"}); variable(again, nodeVariable) != variable(env, nodeVariable) ||
-		variable(again, jvmVariable) != variable(env, jvmVariable) {
-		t.Errorf("an exec within an exec gets %q", again)
-	}
-}
-
-func TestEnvironLeavesOutWhatWouldStopTheCommand(t *testing.T) {
-	t.Setenv("PATH", "")
-	p := newPreload(t, t.TempDir()+"/home")
-	env, leftOut := p.Environ(nil, []string{"node", "--permission", "app.js"})
-	if variable(env, nodeVariable) != "" || variable(env, jvmVariable) == "" || len(leftOut) != 1 {
-		t.Errorf("under Node's permission model: %q, leaving out %q", env, leftOut)
-	}
-
-	// This is what jlink makes without java.instrument.
-	runtime := t.TempDir()
-	for _, file := range []string{"bin/java", "lib/modules"} {
-		must(t, os.Mkdir(filepath.Join(runtime, filepath.Dir(file)), 0o755))
-		must(t, os.WriteFile(filepath.Join(runtime, file), nil, 0o755))
-	}
-	env, leftOut = p.Environ(nil, []string{runtime + "/bin/java"})
-	if variable(env, jvmVariable) != "" || len(leftOut) != 1 || !strings.Contains(leftOut[0], "java.instrument") {
-		t.Errorf("without java.instrument: %q, leaving out %q", env, leftOut)
-	}
-}
-
 func TestFilesOutliveTheLifeline(t *testing.T) {
 	p := newPreload(t, t.TempDir()+"/home")
 	lock, err := os.Open(filepath.Join(p.dir, jvmLifeline))

@@ -9,9 +9,9 @@ import (
 	"io"
 	"net"
 	"os"
-	"os/exec"
 	"path"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -19,29 +19,19 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+var (
+	// jvmMakingCache runs no application, and jvmRecording notes what one loads. With a helper, it would write no cache
+	// or one that holds the helper's changes.
+	jvmMakingCache = regexp.MustCompile(`Xshare:dump|\+DumpSharedSpaces|AOTMode=create`)
+	jvmRecording   = regexp.MustCompile(`ArchiveClassesAtExit=\S|\+RecordDynamicDumpInfo|DumpLoadedClassList=\S|AOTMode=record|` +
+		`AOTCacheOutput=\S|AOTConfiguration=\S`)
+	errWritesCache = errors.New("it is writing a class-data or AOT cache, which the helper would spoil")
+)
+
 // AttachJVM loads the helper through HotSpot's attach socket, which SIGQUIT opens if need be. The helper works until
 // the result is closed.
 func AttachJVM(ctx context.Context, p Process) (io.Closer, error) {
-	return attach(ctx, p, proveJVM, map[string][]byte{jarName: jar}, loadIntoJVM)
-}
-
-// lacksInstrumentation returns the java that the command is, or else would find, if that cannot load any agent.
-func lacksInstrumentation(command string) string {
-	if filepath.Base(command) != "java" {
-		command = "java"
-	}
-	java, err := exec.LookPath(command)
-	if err == nil {
-		java, err = filepath.EvalSymlinks(java)
-	}
-	has := func(name string) bool {
-		_, err := os.Stat(filepath.Join(java, "../../lib", name))
-		return err == nil
-	}
-	if err != nil || !has("modules") || has("libinstrument.so") {
-		return ""
-	}
-	return java
+	return attach(ctx, p, settle, proveJVM, map[string][]byte{jarName: jar}, loadIntoJVM)
 }
 
 // attachFile returns the path of one of the two files by which the JVM is attached to.
@@ -106,16 +96,38 @@ func (t *target) mappedNamed(pattern string) string {
 
 // proveJVM fails unless the process runs HotSpot, and that allows attaching.
 func proveJVM(t *target) error {
-	words := t.options(jvmVariable, "JDK_JAVA_OPTIONS", "_JAVA_OPTIONS")
+	words, library := t.options(jvmVariables...), t.mappedNamed("/libjvm.so")
 	switch {
-	case t.mappedNamed("/libjvm.so") == "":
+	case library == "":
 		return notYet("it has not loaded a JVM")
 	case t.mappedNamed("/libj9vm") != "":
 		return errors.New("OpenJ9 cannot be attached to")
 	case slices.Contains(words, "-XX:+DisableAttachMechanism") || t.countersForbidAttaching():
 		return errors.New("-XX:+DisableAttachMechanism forbids it")
+	case jvmMakingCache.MatchString(strings.Join(words, " ")):
+		return errWritesCache
+	case t.has(library) && !t.has(path.Join(library, "../../libinstrument.so")):
+		return errors.New("it lacks the module java.instrument")
 	}
 	return nil
+}
+
+func (t *target) has(name string) bool {
+	f, err := t.open(name, unix.O_PATH)
+	return err == nil && f.Close() == nil
+}
+
+// dispatchesSignals reports whether the JVM has started far enough to act on SIGQUIT. Newer ones set a handler before
+// that, which drops the signal. Java 8 does not, and may not name its threads.
+func (t *target) dispatchesSignals(library string) bool {
+	if path.Base(path.Join(library, "../..")) != "lib" {
+		return true
+	}
+	threads, _ := filepath.Glob(t.procPath("task/*/comm"))
+	return slices.ContainsFunc(threads, func(thread string) bool {
+		name, _ := os.ReadFile(thread) // It may have ended.
+		return bytes.HasPrefix(name, []byte("Signal Dispatch"))
+	})
 }
 
 // countersForbidAttaching looks in the JVM's performance counters, which also reflect options that came from a file.
@@ -150,6 +162,9 @@ func (t *target) openAttachSocket(ctx context.Context) (conn *net.UnixConn, err 
 		file, _, err := t.handler(unix.SIGQUIT)
 		if err == nil && path.Base(file) != "libjvm.so" {
 			err = errors.New("it handles SIGQUIT itself")
+		}
+		if err == nil && !t.dispatchesSignals(file) {
+			err = notYet("it is still starting")
 		}
 		return err
 	}); conn != nil || err != nil {
@@ -186,25 +201,63 @@ func (t *target) openAttachSocket(ctx context.Context) (conn *net.UnixConn, err 
 	return conn, err
 }
 
+// askJVM sends a command with up to three arguments, and returns the answer after its status.
+func askJVM(ctx context.Context, dial func(context.Context) (*net.UnixConn, error), command ...string) (string, error) {
+	conn, err := dial(ctx)
+	if err != nil {
+		return "", err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	// The protocol's version comes first.
+	if _, err := io.WriteString(conn, "1\x00"+strings.Join(command, "\x00")+strings.Repeat("\x00", 5-len(command))); err != nil {
+		return "", err
+	}
+	answer, err := io.ReadAll(io.LimitReader(conn, maxAnswer))
+	text, ok := strings.CutPrefix(string(answer), "0\n")
+	if err == nil && !ok {
+		err = fmt.Errorf("the JVM answered %.200q", strings.Join(strings.Fields(text), " "))
+	}
+	return text, err
+}
+
+// checkJVMOptions asks the JVM itself, which knows its options wherever they came from.
+func (t *target) checkJVMOptions(ctx context.Context) error {
+	answer, err := askJVM(ctx, t.openAttachSocket, "jcmd", "VM.command_line")
+	if err != nil {
+		return err
+	}
+	options, _, whole := strings.Cut(answer, "java_command:")
+	if strings.Contains(options, "+AutoCreateSharedArchive") {
+		// It sets this flag if it has found its archive missing or stale.
+		flag, err := askJVM(ctx, t.dialJVM, "printflag", "ArchiveClassesAtExit")
+		if err != nil {
+			return err
+		}
+		options += strings.ReplaceAll(flag, "''", "")
+	}
+	switch {
+	case !whole:
+		return errors.New("it did not tell all of its options")
+	case jvmMakingCache.MatchString(options) || jvmRecording.MatchString(options):
+		return errWritesCache
+	case strings.Contains(options, "CRaCCheckpointTo"):
+		return errors.New("the helper's open files would fail its checkpoint")
+	case strings.Contains(options, "-Djava.system.class.loader="):
+		return errors.New("it has a system class loader of its own, which may take no agent")
+	}
+	return nil
+}
+
 func loadIntoJVM(ctx context.Context, t *target, dir string) error {
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	conn, err := t.openAttachSocket(ctx)
-	if err != nil {
+	if err := t.checkJVMOptions(ctx); err != nil {
 		return err
 	}
-	context.AfterFunc(ctx, func() { conn.Close() })
-	// The protocol's version, the command and its three arguments.
-	if _, err := fmt.Fprintf(conn, "1\x00load\x00instrument\x00false\x00%s=%s\x00", path.Join(dir, jarName), dir); err != nil {
-		return err
+	answer, err := askJVM(ctx, t.dialJVM, "load", "instrument", "false", path.Join(dir, jarName)+"="+dir)
+	if status := strings.TrimSpace(strings.TrimPrefix(answer, "return code:")); err == nil && status != "0" {
+		err = fmt.Errorf("the JVM answered %.200q", status)
 	}
-	answer, err := io.ReadAll(io.LimitReader(conn, maxAnswer))
-	if err != nil {
-		return err
-	}
-	// The status of the command, and then that of the agent.
-	if words := strings.Fields(strings.Replace(string(answer), "return code:", "", 1)); !slices.Equal(words, []string{"0", "0"}) {
-		return fmt.Errorf("the JVM answered %.200q", strings.Join(words, " "))
-	}
-	return nil
+	return err
 }

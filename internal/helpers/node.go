@@ -35,7 +35,19 @@ var (
 // AttachNode loads the helper through Node's inspector. If that is not open, it is opened with SIGUSR1 and closed
 // again. The helper works until the result is closed.
 func AttachNode(ctx context.Context, p Process) (io.Closer, error) {
-	return attach(ctx, p, proveNode, nil, loadIntoNode)
+	return attach(ctx, p, awaitNodeServer, proveNode, nil, loadIntoNode)
+}
+
+// awaitNodeServer spares the tools that run on Node, for which the helper would do nothing.
+func awaitNodeServer(ctx context.Context, t *target) error {
+	if len(t.listeners()) > 0 {
+		return nil
+	}
+	// A cluster's worker gets its connections from the primary.
+	if variable(t.env, "NODE_UNIQUE_ID") != "" {
+		return settle(ctx, t)
+	}
+	return t.AwaitServing(ctx)
 }
 
 // inspectorOptions is what Node's options say about its inspector.

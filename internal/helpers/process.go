@@ -11,6 +11,7 @@ import (
 	"os"
 	"path"
 	"runtime"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,8 +21,7 @@ import (
 )
 
 const (
-	// settling is how old a process must be. One that ends sooner is not worth a signal, and one that is younger
-	// may not have set its own handlers yet.
+	// settling is how old a process must be, unless it serves. One that ends sooner is not worth a signal.
 	settling = time.Second
 	// startup is how long a runtime is given to set its signal handler.
 	startup = 5 * time.Second
@@ -43,11 +43,13 @@ type Process struct {
 	Dir *os.File
 	// Handler asks the kernel. It fails if the process runs another executable by now.
 	Handler func(unix.Signal) (Handler, error)
+	// AwaitServing returns once the process has begun to listen or has taken a request, or with the context's error.
+	AwaitServing func(context.Context) error
 	// Visiting is told of each connection to its inspector, before a request is sent on that.
 	Visiting func(from, to netip.AddrPort)
 }
 
-// ErrPreloaded says that a process has its helper from the environment, and that its agent is alive.
+// ErrPreloaded says that a process has its helper from its start, and that its agent is alive.
 var ErrPreloaded = errors.New("it was started with a helper")
 
 // target is a Process that is being attached to.
@@ -60,19 +62,19 @@ type target struct {
 
 // attach calls load with the path, as the process knows it, of a directory that holds a lifeline and the given
 // files. The directory lasts as long as the call, and the lifeline until it is closed.
-func attach(ctx context.Context, p Process, prove func(*target) error, files map[string][]byte,
-	load func(ctx context.Context, t *target, dir string) error,
+func attach(ctx context.Context, p Process, ripe func(context.Context, *target) error, prove func(*target) error,
+	files map[string][]byte, load func(ctx context.Context, t *target, dir string) error,
 ) (io.Closer, error) {
 	t, err := openTarget(ctx, p)
 	if err != nil {
 		return nil, err
 	}
 	defer t.root.Close()
-	if lock, err := t.open(path.Join(variable(t.env, lifelineVariable), jvmLifeline), unix.O_RDONLY); err == nil {
-		defer lock.Close()
-		if isHeld(lock) {
-			return nil, ErrPreloaded
-		}
+	if t.preloaded() {
+		return nil, ErrPreloaded
+	}
+	if err := ripe(ctx, t); err != nil {
+		return nil, err
 	}
 	if err := t.await(ctx, startup, func() error { return prove(t) }); err != nil {
 		return nil, err
@@ -111,23 +113,48 @@ func openTarget(ctx context.Context, p Process) (t *target, err error) {
 	if t.proc, err = procfs.NewProc(p.PID); err != nil {
 		return nil, err
 	}
-	stat, err := t.proc.Stat()
-	if err != nil {
-		return nil, err
-	}
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &now); err != nil {
-		return nil, err
-	}
-	age := time.Duration(now.Nano()) - time.Duration(stat.Starttime)*(time.Second/ticksPerSecond)
-	if err := sleep(ctx, settling-age); err != nil {
-		return nil, err
-	}
-	if t.env, err = t.proc.Environ(); err != nil {
+	// In the middle of an exec, it has neither arguments nor an environment.
+	if err := t.await(ctx, startup, func() (err error) {
+		if len(t.options()) == 0 {
+			return notYet("it has no command line")
+		}
+		t.env, err = t.proc.Environ()
+		return err
+	}); err != nil {
 		return nil, err
 	}
 	t.root, err = os.Open(t.procPath("root"))
 	return t, err
+}
+
+// preloaded reports whether the process was started with a helper whose agent is alive.
+func (t *target) preloaded() bool {
+	lock, err := t.open(path.Join(variable(t.env, lifelineVariable), jvmLifeline), unix.O_RDONLY)
+	if err != nil {
+		return false
+	}
+	defer lock.Close()
+	return isHeld(lock) && slices.ContainsFunc(t.options(nodeVariable), func(word string) bool {
+		return strings.HasPrefix(word, "--require=") && path.Base(word) == scriptName ||
+			strings.HasPrefix(word, "-javaagent:") && path.Base(word) == jarName
+	})
+}
+
+// settle waits until the process serves, or is old enough.
+func settle(ctx context.Context, t *target) error {
+	stat, err := t.proc.Stat()
+	if err != nil {
+		return err
+	}
+	var now unix.Timespec
+	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &now); err != nil {
+		return err
+	}
+	age := time.Duration(now.Nano()) - time.Duration(stat.Starttime)*(time.Second/ticksPerSecond)
+	young, cancel := context.WithTimeout(ctx, settling-age)
+	defer cancel()
+	_ = t.AwaitServing(young) // Either end will do.
+	return ctx.Err()
 }
 
 func sleep(ctx context.Context, d time.Duration) error {

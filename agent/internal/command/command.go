@@ -57,11 +57,12 @@ func startError(name string, err error) error {
 
 // Command is a program that has been found, with its arguments.
 type Command struct {
+	// Args start with its name.
+	Args []string
 	// Env is its environment. If it is nil, that is this process's.
 	Env []string
 
 	path    string
-	args    []string
 	signals chan os.Signal
 	process *os.Process
 }
@@ -75,7 +76,7 @@ func New(args []string) (*Command, error) {
 	if err != nil && !errors.Is(err, exec.ErrDot) {
 		return nil, startError(args[0], err)
 	}
-	c := &Command{path: path, args: args, signals: make(chan os.Signal, 32)}
+	c := &Command{path: path, Args: args, signals: make(chan os.Signal, 32)}
 	for _, sig := range []os.Signal{
 		syscall.SIGHUP, syscall.SIGINT, syscall.SIGQUIT, syscall.SIGTERM, syscall.SIGUSR1, syscall.SIGUSR2,
 		syscall.SIGALRM, syscall.SIGWINCH, syscall.SIGPIPE,
@@ -121,7 +122,7 @@ func (c *Command) Run(prepare func(pid uint32) error) (int, error) {
 
 	state, err := c.process.Wait()
 	if err != nil {
-		return 0, fmt.Errorf("wait for %s: %w", c.args[0], err)
+		return 0, fmt.Errorf("wait for %s: %w", c.Args[0], err)
 	}
 	if status := state.Sys().(syscall.WaitStatus); status.Signaled() {
 		return signalled + int(status.Signal()), nil
@@ -134,13 +135,13 @@ func (c *Command) start(prepare func(pid uint32) error) (err error) {
 	runtime.LockOSThread()
 	defer runtime.UnlockOSThread()
 
-	c.process, err = os.StartProcess(c.path, c.args, &os.ProcAttr{
+	c.process, err = os.StartProcess(c.path, c.Args, &os.ProcAttr{
 		Env:   c.Env,
 		Files: []*os.File{os.Stdin, os.Stdout, os.Stderr},
 		Sys:   &syscall.SysProcAttr{Ptrace: true},
 	})
 	if err != nil {
-		return startError(c.args[0], err)
+		return startError(c.Args[0], err)
 	}
 	pid := c.process.Pid
 	// WNOWAIT leaves the status of a command that was killed meanwhile for Run to collect.
@@ -157,7 +158,7 @@ func (c *Command) start(prepare func(pid uint32) error) (err error) {
 	}
 	_ = c.process.Kill()
 	_, _ = c.process.Wait()
-	return fmt.Errorf("start %s: %w", c.args[0], err)
+	return fmt.Errorf("start %s: %w", c.Args[0], err)
 }
 
 func (c *Command) forward(done <-chan struct{}) {

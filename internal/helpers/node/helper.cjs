@@ -1,5 +1,5 @@
 // Underspan's helper for Node. It tells the kernel which request each call is made for, and does nothing else.
-// The syntax is that of Node 10, so that an old Node which inherits NODE_OPTIONS still starts.
+// The syntax is that of Node 10, so that an old Node still starts.
 "use strict";
 
 /**
@@ -27,6 +27,68 @@ const LIFELINE_MS = 1000;
 const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation", "upgrade", "connect"]);
 /** @type {Scope} */
 const NOBODY = {};
+
+// These are explained in command.go.
+const DOUBTS = /(^|[\s"])--([\w-]*(permission|policy|snapshot|config[-_]file|sea[-_]config)|run\b)/;
+const SIMPLE_COMMAND = /^[\w@%+=:,./ -]+$/;
+const SHEBANG = /^#! ?(\/usr\/bin\/env |\/\S*\/)node(js)?\s*\n/;
+/** What has loaded this file, unless the inspector has. */
+const OPTION = module.filename && `--require=${module.filename}`;
+
+/** Takes the helper out of NODE_OPTIONS, where it could keep a descendant from starting. */
+function withdraw() {
+  const options = (process.env.NODE_OPTIONS || "").split(" ");
+  if (!options.includes(OPTION)) return;
+  const rest = options.filter((option) => option !== OPTION).join(" ");
+  if (rest) process.env.NODE_OPTIONS = rest;
+  else delete process.env.NODE_OPTIONS;
+}
+
+/**
+ * Has a child load the helper too, if it is sure to be this Node and to allow that. So it does under npm and cluster.
+ * @param {{ file: string, args: string[], envPairs: string[], cwd?: string }} child
+ */
+function passOn({ file, args, envPairs, cwd }) {
+  const fs = require("fs");
+  const path = require("path");
+  /** @param {string} name */
+  const variable = (name) => (envPairs.find((pair) => pair.startsWith(`${name}=`)) || "").slice(name.length + 1);
+  /** @param {string} name @returns {string} */
+  function find(name) {
+    const folders = name.includes("/") ? [""] : variable("PATH").split(":");
+    const found = folders.map((folder) => path.resolve(cwd || "", folder, name)).find((place) => fs.existsSync(place));
+    return found && fs.statSync(found).isFile() ? fs.realpathSync(found) : "";
+  }
+  /** @param {string} script */
+  function startOf(script) {
+    const descriptor = fs.openSync(script, "r");
+    try {
+      const start = Buffer.alloc(256);
+      return start.toString("latin1", 0, fs.readSync(descriptor, start, 0, start.length, 0));
+    } finally {
+      fs.closeSync(descriptor);
+    }
+  }
+  /** @param {string} word @param {number} i @param {string[]} all */
+  function setsOptions(word, i, all) {
+    if (!word.startsWith("--env-file")) return false;
+    const name = path.resolve(cwd || "", word.includes("=") ? word.slice(word.indexOf("=") + 1) : all[i + 1]);
+    return fs.existsSync(name) && (!fs.statSync(name).isFile() || fs.readFileSync(name).includes("NODE_OPTIONS"));
+  }
+
+  if (!OPTION || !variable("UNDERSPAN_LIFELINE") || !fs.existsSync(module.filename)) return;
+  let words = [file, ...args.slice(1)];
+  if (/(^|\/)(ba|da)?sh$/.test(file) && args[1] === "-c" && SIMPLE_COMMAND.test(args[2])) {
+    words = args[2].trim().split(/ +/);
+    while (/^(exec$|(?!PATH=|NODE_OPTIONS=)\w+=)/.test(words[0])) words.shift();
+  }
+  let program = find(words[0]);
+  if (program && program !== process.execPath && SHEBANG.test(startOf(program))) [program, words] = [find("node"), []];
+  const options = variable("NODE_OPTIONS");
+  if (program !== process.execPath || DOUBTS.test(`${words.join(" ")} ${options}`) || words.some(setsOptions)) return;
+  const at = envPairs.findIndex((pair) => pair.startsWith("NODE_OPTIONS="));
+  envPairs[at < 0 ? envPairs.length : at] = `NODE_OPTIONS=${options && `${options} `}${OPTION}`;
+}
 
 /**
  * Makes the helper, which is inert until it is given a lifeline.
@@ -244,7 +306,10 @@ function install() {
   function followChildren() {
     const children = require("child_process");
     const announce = () => (serving ? tell(DIAL, -1, 0, current().request) : undefined);
-    intercept(children.ChildProcess.prototype, "spawn", announce);
+    intercept(children.ChildProcess.prototype, "spawn", (_, [child]) => {
+      announce();
+      passOn(child);
+    });
     for (const name of ["spawnSync", "execSync", "execFileSync"]) intercept(children, name, announce);
   }
 
@@ -314,6 +379,7 @@ function install() {
 /** Starts the helper, or wakes the one that an earlier agent left. @param {string | undefined} directory */
 function start(directory) {
   try {
+    withdraw();
     const { node, bun, deno } = process.versions;
     if (!directory || parseInt(node) < OLDEST_NODE || bun || deno) return;
     const lifeline = `${directory}/node`;

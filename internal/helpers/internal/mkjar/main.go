@@ -19,12 +19,10 @@ import (
 // javacVersion is that of the compiler whose output is committed.
 const javacVersion = "javac 17."
 
-// manifest takes the jar's name. The JDK's classes can call only what the boot loader finds.
 const manifest = `Manifest-Version: 1.0
-Premain-Class: underspan.Agent
-Agent-Class: underspan.Agent
+Premain-Class: underspan.Loader
+Agent-Class: underspan.Loader
 Can-Retransform-Classes: true
-Boot-Class-Path: %s
 `
 
 func main() {
@@ -58,7 +56,7 @@ func build(source, jar string) error {
 
 	var out bytes.Buffer
 	archive := zip.NewWriter(&out)
-	if err := store(archive, "META-INF/MANIFEST.MF", fmt.Appendf(nil, manifest, filepath.Base(jar))); err != nil {
+	if err := store(archive, "META-INF/MANIFEST.MF", []byte(manifest)); err != nil {
 		return err
 	}
 	compiled := os.DirFS(classes)

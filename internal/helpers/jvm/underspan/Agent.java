@@ -13,11 +13,6 @@ import java.nio.channels.FileLock;
  */
 public final class Agent extends Thread {
     private static final long LIFELINE_MILLIS = 1000;
-    /** All that a hook can reach. None may be loaded later, when the jar may be gone or a lock be held. */
-    private static final String[] CLASSES = {
-        "Calls", "ClassFile", "Code", "Connection", "Hooks", "Kernel", "Member", "Patch", "Patches", "Request", "Scope",
-        "Tasks", "Tasks$Entry", "Tls", "Tls$Session",
-    };
 
     private static Patches patches;
     private static int lifelines;
@@ -30,30 +25,19 @@ public final class Agent extends Thread {
         setDaemon(true);
     }
 
-    /** Called as the JVM starts. */
-    public static void premain(String unused, Instrumentation instrumentation) {
-        agentmain(System.getenv("UNDERSPAN_LIFELINE"), instrumentation);
-    }
-
-    /** Called in a running JVM, with the directory of a lifeline. */
+    /** Called by the {@link Loader}, also that of a later release, with the directory of a lifeline. */
     public static void agentmain(String directory, Instrumentation instrumentation) {
         try {
-            if (directory != null) {
-                Agent watcher = new Agent(new RandomAccessFile(new File(directory, "jvm"), "r"));
-                wake(instrumentation);
-                watcher.start();
-            }
+            Agent watcher = new Agent(new RandomAccessFile(new File(directory, "jvm"), "r"));
+            wake(instrumentation);
+            watcher.start();
         } catch (Throwable e) {
             // The application runs as it would have.
         }
     }
 
-    private static synchronized void wake(Instrumentation instrumentation)
-            throws IOException, ReflectiveOperationException, UnmodifiableClassException {
+    private static synchronized void wake(Instrumentation instrumentation) throws IOException, UnmodifiableClassException {
         if (lifelines == 0) {
-            for (String name : CLASSES) {
-                Class.forName("underspan." + name);
-            }
             Member.instrumentation = instrumentation;
             Kernel.open();
             Connection.forgetAll();

@@ -1,0 +1,130 @@
+package underspan;
+
+import java.io.DataInputStream;
+import java.io.IOException;
+import java.lang.instrument.Instrumentation;
+import java.lang.reflect.Field;
+import java.lang.reflect.Method;
+import java.security.ProtectionDomain;
+import java.util.Collections;
+import java.util.Map;
+import java.util.Set;
+import java.util.jar.JarEntry;
+import java.util.jar.JarFile;
+
+/**
+ * Gives the helper's classes to the boot loader, since the JDK's own can call no others. It defines them one by one:
+ * once the boot class path has grown, HotSpot stops taking the application's classes from its class-data archive.
+ */
+public final class Loader extends ClassLoader {
+    /** All that a hook can reach. None may be loaded later, when the jar may be gone or a lock be held. */
+    private static final String[] CLASSES = {
+        "Calls", "ClassFile", "Code", "Connection", "Hooks", "Kernel", "Member", "Patch", "Patches", "Request", "Scope",
+        "Tasks", "Tasks$Entry", "Tls", "Tls$Session", "Agent", "Privileged",
+    };
+
+    private Loader() {
+        super(null);
+    }
+
+    /** Called as the JVM starts. */
+    public static void premain(String unused, Instrumentation instrumentation) {
+        try {
+            String url = Loader.class.getResource("Loader.class").getPath();
+            start(url.substring("file:".length(), url.indexOf('!')), System.getenv("UNDERSPAN_LIFELINE"), instrumentation);
+        } catch (Throwable e) {
+            // The application runs as it would have.
+        }
+    }
+
+    /** Called in a running JVM, with the directory of the jar and of a lifeline. */
+    public static void agentmain(String directory, Instrumentation instrumentation) {
+        try {
+            start(directory + "/underspan-helper.jar", directory, instrumentation);
+        } catch (Throwable e) {
+            // As above.
+        }
+    }
+
+    private static synchronized void start(String path, String lifeline, Instrumentation instrumentation)
+            throws IOException, ReflectiveOperationException {
+        if (lifeline == null) {
+            return;
+        }
+        // A security manager lets this class do little but read its own jar.
+        boolean confined = System.getSecurityManager() != null;
+        try (JarFile jar = new JarFile(path, false)) {
+            if (confined) {
+                instrumentation.appendToBootstrapClassLoaderSearch(jar);
+            } else if (!isLoaded()) {
+                define(jar, instrumentation);
+            }
+        }
+        if (confined) {
+            for (String name : CLASSES) {
+                Class.forName("underspan." + name);
+            }
+        }
+        Class.forName(confined ? "underspan.Privileged" : "underspan.Agent")
+                .getMethod("agentmain", String.class, Instrumentation.class).invoke(null, lifeline, instrumentation);
+    }
+
+    /** Tells whether an earlier agent has left its helper. */
+    private static boolean isLoaded() {
+        try {
+            return Class.forName("underspan.Agent", false, null) != null;
+        } catch (ClassNotFoundException e) {
+            return false;
+        }
+    }
+
+    private static void define(JarFile jar, Instrumentation instrumentation) throws IOException, ReflectiveOperationException {
+        byte[][] classes = new byte[CLASSES.length][];
+        for (int i = 0; i < classes.length; i++) {
+            classes[i] = read(jar, CLASSES[i]);
+        }
+        // This class shares its module with the application, which must gain no access. A copy has a module of its own.
+        byte[] own = read(jar, "Loader");
+        Class<?> copy = new Loader().defineClass(null, own, 0, own.length);
+        copy.getMethod("defineAtBoot", String.class, byte[][].class).invoke(null, reachUnsafe(copy, instrumentation), classes);
+        for (String name : CLASSES) {
+            Class.forName("underspan." + name, true, null);
+        }
+    }
+
+    private static byte[] read(JarFile jar, String name) throws IOException {
+        JarEntry entry = jar.getJarEntry("underspan/" + name + ".class");
+        byte[] bytes = new byte[(int) entry.getSize()];
+        try (DataInputStream in = new DataInputStream(jar.getInputStream(entry))) {
+            in.readFully(bytes);
+        }
+        return bytes;
+    }
+
+    /** Returns the name of the class that can define others, having opened it to the user's module. */
+    private static String reachUnsafe(Class<?> user, Instrumentation instrumentation) throws ReflectiveOperationException {
+        Method getModule;
+        try {
+            getModule = Class.class.getMethod("getModule");
+        } catch (NoSuchMethodException e) {
+            return "sun.misc.Unsafe"; // Java 8
+        }
+        Map<?, ?> opens = Collections.singletonMap("jdk.internal.misc", Collections.singleton(getModule.invoke(user)));
+        Instrumentation.class
+                .getMethod("redefineModule", getModule.getReturnType(), Set.class, Map.class, Map.class, Set.class, Map.class)
+                .invoke(instrumentation, getModule.invoke(Object.class), Collections.emptySet(), Collections.emptyMap(), opens,
+                        Collections.emptySet(), Collections.emptyMap());
+        return "jdk.internal.misc.Unsafe";
+    }
+
+    /** Called in the copy. */
+    public static void defineAtBoot(String unsafe, byte[][] classes) throws ReflectiveOperationException {
+        Field instance = Class.forName(unsafe).getDeclaredField("theUnsafe");
+        instance.setAccessible(true);
+        Method define = instance.getType().getMethod(
+                "defineClass", String.class, byte[].class, int.class, int.class, ClassLoader.class, ProtectionDomain.class);
+        for (byte[] bytes : classes) {
+            define.invoke(instance.get(null), null, bytes, 0, bytes.length, null, null);
+        }
+    }
+}
