@@ -3,12 +3,16 @@ package identity
 import (
 	"debug/buildinfo"
 	"os"
+	"path"
 	"runtime/debug"
 	"slices"
 	"strings"
 
 	"github.com/underspan/underspan/agent/internal/proc"
 )
+
+// Bounds on the search for Node's packages: from where it starts, and how many folders it goes up.
+const maxPlaces, maxDepth = 4, 16
 
 var (
 	// exporterModules start the paths of the Go modules that can export spans.
@@ -22,6 +26,10 @@ var (
 	// loaderVariables can load a library into a program that does not ask for it.
 	loaderVariables = words(`JAVA_TOOL_OPTIONS JDK_JAVA_OPTIONS NODE_OPTIONS PYTHONPATH RUBYOPT DOTNET_STARTUP_HOOKS
 		CORECLR_PROFILER_PATH`)
+	// exporterPackages are the Node packages that can export spans, or bring in those that do.
+	exporterPackages = words(`@opentelemetry/sdk-node @opentelemetry/auto-instrumentations-node @opentelemetry/exporter-zipkin
+		@opentelemetry/exporter-trace-otlp-http @opentelemetry/exporter-trace-otlp-proto @opentelemetry/exporter-trace-otlp-grpc
+		@opentelemetry/exporter-jaeger @vercel/otel zipkin-transport-http jaeger-client`)
 )
 
 func (p Process) setsUpSDK() bool {
@@ -31,7 +39,51 @@ func (p Process) setsUpSDK() bool {
 		return value != "" && value != strings.TrimSpace(os.Getenv(name))
 	}
 	return slices.ContainsFunc(exporterVariables, ownExporter) || slices.ContainsFunc(p.Args, loadsSDK) ||
-		slices.ContainsFunc(loaderVariables, func(name string) bool { return loadsSDK(p.getenv(name)) })
+		slices.ContainsFunc(loaderVariables, func(name string) bool { return loadsSDK(p.getenv(name)) }) || p.hasExporter()
+}
+
+// hasExporter reports whether Node or Python could import an exporter, as one that sets its SDK up in code does.
+func (p Process) hasExporter() bool {
+	switch name := path.Base(p.Exe); {
+	case p.Exists == nil:
+	case name == "node" || name == "nodejs":
+		// The arguments need not be parsed: the script is among the first that are no options.
+		places := []string{p.Cwd}
+		for _, arg := range p.Args[min(1, len(p.Args)):] {
+			if !strings.HasPrefix(arg, "-") && len(places) < maxPlaces {
+				places = append(places, p.abs(arg))
+			}
+		}
+		return slices.ContainsFunc(places, p.findsExporterPackage)
+	case strings.HasPrefix(name, "python3."):
+		// An environment's interpreter is a link, so only the command line may have its path.
+		prefixes := []string{p.getenv("VIRTUAL_ENV"), path.Join(p.Exe, "../..")}
+		if len(p.Args) > 0 {
+			prefixes = append(prefixes, path.Join(p.abs(p.Args[0]), "../.."))
+		}
+		return slices.ContainsFunc(prefixes, func(prefix string) bool {
+			return path.IsAbs(prefix) && p.Exists(path.Join(prefix, "lib", name, "site-packages/opentelemetry/exporter"))
+		})
+	}
+	return false
+}
+
+// findsExporterPackage looks where Node would for code in this file or folder.
+func (p Process) findsExporterPackage(place string) bool {
+	for range maxDepth {
+		if !path.IsAbs(place) {
+			break
+		}
+		modules := path.Join(place, "node_modules")
+		if p.Exists(modules) && slices.ContainsFunc(exporterPackages, func(name string) bool { return p.Exists(modules + "/" + name) }) {
+			return true
+		}
+		if place == "/" {
+			break
+		}
+		place = path.Dir(place)
+	}
+	return false
 }
 
 func loadsSDK(text string) bool {

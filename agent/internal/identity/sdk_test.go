@@ -3,6 +3,7 @@ package identity
 import (
 	"os"
 	"os/exec"
+	"strings"
 	"testing"
 )
 
@@ -27,6 +28,29 @@ func TestSignsOfAnSDK(t *testing.T) {
 	} {
 		if r := node.Resource(42, Of(process("x", c.line, c.env...)), Place{}, "native"); r.MayHaveSDK != c.want || r.PID != 42 {
 			t.Errorf("%s with %q: got %+v", c.line, c.env, r)
+		}
+	}
+}
+
+func TestAnInstalledExporterIsASign(t *testing.T) {
+	const python = "/venv/lib/python3.12/site-packages/opentelemetry/exporter"
+	for _, c := range []struct {
+		exe, line, installed string
+		want                 bool
+	}{
+		{"node", "node dist/app.js", "/srv/shop/node_modules/@opentelemetry/sdk-node", true},
+		{"node", "shop", "/srv/node_modules/@opentelemetry/exporter-trace-otlp-http", true},
+		{"node", "node --title a /opt/cart/bin/www", "/opt/cart/node_modules/zipkin-transport-http", true},
+		{"node", "node app.js", "/srv/shop/node_modules/@opentelemetry/api", false},
+		{"node", "node app.js", "/opt/cart/node_modules/@opentelemetry/sdk-node", false},
+		{"curl", "curl app.js", "/srv/shop/node_modules/@opentelemetry/sdk-node", false},
+		{"python3.12", "/venv/bin/python app.py", python, true},
+		{"python3.12", "python3 app.py", python, false},
+	} {
+		p := process(c.exe, c.line)
+		p.Exists = func(path string) bool { return strings.HasPrefix(c.installed+"/", path+"/") }
+		if got := Of(p).MayHaveSDK; got != c.want {
+			t.Errorf("%s with %s: got %t", c.line, c.installed, got)
 		}
 	}
 }

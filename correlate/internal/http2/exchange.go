@@ -90,7 +90,7 @@ func (x *Exchange) Carries() sdk.Export {
 	if !x.grpc && string(x.request.Values[hpack.Method]) != "POST" {
 		return sdk.NoExport
 	}
-	return sdk.ExportOfPost(x.request.Values[hpack.Path], x.request.Values[hpack.ContentType])
+	return sdk.ExportOfPost(x.request.Values[hpack.Path], x.request.Values[hpack.ContentType], x.request.Values[hpack.UserAgent])
 }
 
 // Description is what Describe finds beside attributes.
