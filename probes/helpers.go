@@ -117,7 +117,7 @@ func (t *Tracer) attachHelper(pid uint32, p *process) error {
 			<-ctx.Done()
 			lifeline.Close()
 		case errors.Is(err, helpers.ErrPreloaded):
-			note.Store("")
+			note.Store("its helper was to load as it started, and has not yet; the runtime may be too old")
 		default:
 			note.Store("no helper was attached: " + err.Error())
 			if _, alive := running(pid); alive && ctx.Err() == nil {

@@ -19,7 +19,9 @@ func TestANodeSDKHasNoDuplicatesBeforeItsFirstExport(t *testing.T) {
 	service := fence.Start(t, h.Command{
 		Name: "shop", Args: []string{h.Tool(t, "node"), dir + "/server.cjs"}, Env: []string{"COLLECTOR=" + collector.addr},
 	}).Ready(t)
-	agent := fence.CustomAgent(t, h.Command{Env: []string{"OTEL_EXPORTER_OTLP_ENDPOINT=http://" + collector.addr}})
+	agent := fence.CustomAgent(t, h.Command{Env: []string{
+		"OTEL_EXPORTER_OTLP_ENDPOINT=http://" + collector.addr, "UNDERSPAN_SDK_WAIT=7s", // The default, which the harness shortens.
+	}})
 	agent.IgnoreSpans()
 
 	const n = 20

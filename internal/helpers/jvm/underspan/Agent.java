@@ -25,12 +25,15 @@ public final class Agent extends Thread {
         setDaemon(true);
     }
 
-    /** Called by the {@link Loader}, also that of a later release, with the directory of a lifeline. */
+    /** Called by the {@link Loader} of any release, with the directory of a lifeline, or null for the environment's. */
     public static void agentmain(String directory, Instrumentation instrumentation) {
         try {
-            Agent watcher = new Agent(new RandomAccessFile(new File(directory, "jvm"), "r"));
-            wake(instrumentation);
-            watcher.start();
+            String lifeline = directory != null ? directory : System.getenv("UNDERSPAN_LIFELINE");
+            if (lifeline != null) {
+                Agent watcher = new Agent(new RandomAccessFile(new File(lifeline, "jvm"), "r"));
+                wake(instrumentation);
+                watcher.start();
+            }
         } catch (Throwable e) {
             // The application runs as it would have.
         }

@@ -31,7 +31,7 @@ public final class Loader extends ClassLoader {
     public static void premain(String unused, Instrumentation instrumentation) {
         try {
             String url = Loader.class.getResource("Loader.class").getPath();
-            start(url.substring("file:".length(), url.indexOf('!')), System.getenv("UNDERSPAN_LIFELINE"), instrumentation);
+            start(url.substring("file:".length(), url.indexOf('!')), null, instrumentation);
         } catch (Throwable e) {
             // The application runs as it would have.
         }
@@ -48,9 +48,6 @@ public final class Loader extends ClassLoader {
 
     private static synchronized void start(String path, String lifeline, Instrumentation instrumentation)
             throws IOException, ReflectiveOperationException {
-        if (lifeline == null) {
-            return;
-        }
         // A security manager lets this class do little but read its own jar.
         boolean confined = System.getSecurityManager() != null;
         try (JarFile jar = new JarFile(path, false)) {
