@@ -182,7 +182,9 @@ func TestShortServersEnd(t *testing.T) {
 			if status := agent.Wait(t); status != 0 || agent.Stdout.String() != "done\n" {
 				t.Errorf("its status is %d, and it printed %.500q", status, agent.Stdout.String())
 			}
-			t.Log(agent.Stderr.String())
+			if printed := agent.Stderr.String(); strings.Contains(printed, "Exception") || strings.Contains(printed, "ASSERTION") {
+				t.Errorf("it printed %s", printed)
+			}
 		})
 	}
 }

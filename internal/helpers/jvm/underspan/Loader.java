@@ -46,6 +46,7 @@ public final class Loader extends ClassLoader {
         }
     }
 
+    @SuppressWarnings("removal")
     private static synchronized void start(String path, String lifeline, Instrumentation instrumentation)
             throws IOException, ReflectiveOperationException {
         // A security manager lets this class do little but read its own jar.

@@ -14,6 +14,7 @@ public final class Privileged implements PrivilegedAction<Void> {
         this.instrumentation = instrumentation;
     }
 
+    @SuppressWarnings("removal")
     public static void agentmain(String directory, Instrumentation instrumentation) {
         AccessController.doPrivileged(new Privileged(directory, instrumentation));
     }
