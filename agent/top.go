@@ -13,8 +13,8 @@ import (
 
 	"github.com/underspan/underspan/agent/internal/admin"
 	"github.com/underspan/underspan/agent/internal/terminal"
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/screen"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // The terminal's sequences for a second screen without a cursor, and for drawing over it.
@@ -85,8 +85,8 @@ func (a *app) top(ctx context.Context, client admin.Client, o topOptions) error 
 		if err != nil {
 			return err
 		}
-		overview.Services = slices.DeleteFunc(overview.Services, func(s browse.Service) bool {
-			return o.service != "" && !browse.Means(o.service, s.Namespace, s.Name)
+		overview.Services = slices.DeleteFunc(overview.Services, func(s traces.Service) bool {
+			return o.service != "" && !traces.Means(o.service, s.Namespace, s.Name)
 		})
 		if o.asJSON {
 			return printJSON(a.stdout, overview)

@@ -13,8 +13,8 @@ import (
 	"github.com/underspan/underspan/agent/internal/admin"
 	"github.com/underspan/underspan/agent/internal/display"
 	"github.com/underspan/underspan/agent/internal/terminal"
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/screen"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 const (
@@ -24,7 +24,7 @@ const (
 
 func (a *app) tracesCommand() *cobra.Command {
 	var r remote
-	var q browse.Query
+	var q traces.Query
 	var follow, asJSON bool
 	cmd := &cobra.Command{
 		Use:   "traces [ID]",
@@ -34,10 +34,10 @@ func (a *app) tracesCommand() *cobra.Command {
 		Example: "  underspan traces --service checkout --min 500ms\n  underspan traces --error --follow\n  underspan traces 4bf92f35",
 		Args:    func(cmd *cobra.Command, args []string) error { return noArguments(cmd, args[min(len(args), 1):]) },
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if _, err := browse.ParseQuery(q.Values()); err != nil {
+			if _, err := traces.ParseQuery(q.Values()); err != nil {
 				return misuse(cmd, "--"+err.Error())
 			}
-			if len(args) == 1 && (follow || q != browse.Query{}) {
+			if len(args) == 1 && (follow || q != traces.Query{}) {
 				return misuse(cmd, "give a trace's ID or filters, not both")
 			}
 			if follow && q.Slowest {
@@ -71,7 +71,7 @@ func (a *app) tracesCommand() *cobra.Command {
 	return cmd
 }
 
-func (a *app) listTraces(ctx context.Context, client admin.Client, q browse.Query, asJSON bool) error {
+func (a *app) listTraces(ctx context.Context, client admin.Client, q traces.Query, asJSON bool) error {
 	if q.Limit == 0 {
 		q.Limit = defaultTraces
 	}
@@ -86,15 +86,15 @@ func (a *app) listTraces(ctx context.Context, client admin.Client, q browse.Quer
 	return a.printTraces(results, true, asJSON)
 }
 
-func (a *app) followTraces(ctx context.Context, client admin.Client, q browse.Query, asJSON bool) error {
+func (a *app) followTraces(ctx context.Context, client admin.Client, q traces.Query, asJSON bool) error {
 	printed := 0
-	return client.Follow(ctx, q, followInterval, func(results *browse.Results) error {
+	return client.Follow(ctx, q, followInterval, func(results *traces.Results) error {
 		printed++
 		return a.printTraces(results, printed == 1, asJSON)
 	})
 }
 
-func (a *app) printTraces(results *browse.Results, titles, asJSON bool) error {
+func (a *app) printTraces(results *traces.Results, titles, asJSON bool) error {
 	page := screen.For(a.stdout, a.getenv)
 	if asJSON {
 		for _, t := range results.Traces {
@@ -135,17 +135,17 @@ func (a *app) showTrace(ctx context.Context, client admin.Client, id string, asJ
 // completeID finds the one trace whose ID has this start.
 func completeID(ctx context.Context, client admin.Client, start string) (string, error) {
 	const digits = 2 * 16
-	if len(start) < browse.MinIDDigits || len(start) > digits || strings.Trim(start, "0123456789abcdef") != "" {
-		return "", usageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, browse.MinIDDigits, digits))
+	if len(start) < traces.MinIDDigits || len(start) > digits || strings.Trim(start, "0123456789abcdef") != "" {
+		return "", usageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, traces.MinIDDigits, digits))
 	}
 	if len(start) == digits {
 		return start, nil
 	}
-	results, err := client.Search(ctx, browse.Query{Text: start, Limit: browse.MaxLimit})
+	results, err := client.Search(ctx, traces.Query{Text: start, Limit: traces.MaxLimit})
 	if err != nil {
 		return "", err
 	}
-	found := slices.DeleteFunc(results.Traces, func(t browse.Summary) bool { return !strings.HasPrefix(t.ID, start) })
+	found := slices.DeleteFunc(results.Traces, func(t traces.Summary) bool { return !strings.HasPrefix(t.ID, start) })
 	switch {
 	case len(found) > 1 || results.More:
 		return "", fmt.Errorf("several traces match %s; give more digits", start)

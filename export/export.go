@@ -21,12 +21,12 @@ import (
 	"github.com/underspan/underspan/export/internal/otlp"
 	"github.com/underspan/underspan/export/internal/red"
 	"github.com/underspan/underspan/export/internal/settings"
-	"github.com/underspan/underspan/export/internal/store"
 	"github.com/underspan/underspan/export/internal/tally"
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
+	"github.com/underspan/underspan/internal/traces/memory"
 )
 
 // storeStep is the interval in which the store counts requests.
@@ -76,7 +76,7 @@ type Pipeline struct {
 	outputs []output
 	pushers []*otlp.Pusher
 	// store is nil if it is off.
-	store *store.Store
+	store *memory.Store
 }
 
 // read fills in o's defaults, and logs the warnings.
@@ -121,7 +121,7 @@ func New(o Options) (*Pipeline, error) {
 func (p *Pipeline) start(o Options, s settings.Settings) error {
 	if o.StoreSize > 0 {
 		var err error
-		p.store, err = store.New(store.Options{Size: o.StoreSize, Version: o.Version, Now: time.Now, Since: time.Now(), Step: storeStep})
+		p.store, err = memory.New(memory.Options{Size: o.StoreSize, OTLP: download(o.Version), Now: time.Now, Since: time.Now(), Step: storeStep})
 		if err != nil {
 			return err
 		}
@@ -199,7 +199,7 @@ func (p *Pipeline) pass(s *span.Span, count, trace bool) {
 }
 
 // Recent returns the store of recent traces, or nil if it is off.
-func (p *Pipeline) Recent() browse.Source {
+func (p *Pipeline) Recent() traces.Source {
 	if p.store == nil {
 		return nil
 	}

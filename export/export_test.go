@@ -21,9 +21,9 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/underspan/underspan/export"
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 const otlp = "OTEL_EXPORTER_OTLP_"

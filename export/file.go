@@ -1,89 +1,23 @@
 package export
 
 import (
-	"cmp"
-	"fmt"
-	"os"
-	"slices"
-	"strings"
-	"time"
-
-	"github.com/underspan/underspan/export/internal/store"
-	"github.com/underspan/underspan/export/internal/tracefile"
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/export/internal/otlp"
+	"github.com/underspan/underspan/export/internal/otlpjson"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
+	"github.com/underspan/underspan/internal/traces/file"
+	"github.com/underspan/underspan/internal/traces/memory"
 )
-
-const (
-	maxFileSpans = 500_000
-	fileStore    = 1 << 30
-)
-
-// files is a store that knows where its spans came from.
-type files struct {
-	*store.Store
-	names    string
-	warnings []string
-}
-
-func (f files) Overview(window time.Duration, charts bool) browse.Overview {
-	o := f.Store.Overview(window, charts)
-	o.File, o.Warnings = f.names, f.warnings
-	return o
-}
 
 // OpenFiles reads trace files for the viewer. What could not be read is in the Overview's warnings. It is an error if
 // there is no span at all.
-func OpenFiles(version string, paths ...string) (browse.Source, error) {
-	f := files{names: strings.Join(paths, ", ")}
-	var spans []*span.Span
-	total := 0
-	keep := func(s *span.Span) {
-		if total < maxFileSpans {
-			spans = append(spans, s)
-		}
-		spans[total%maxFileSpans] = s
-		total++
-	}
-	for _, path := range paths {
-		warnings, err := readFile(path, keep)
-		if err != nil {
-			return nil, fmt.Errorf("cannot read traces: %w", err)
-		}
-		for _, warning := range warnings {
-			f.warnings = append(f.warnings, path+": "+warning)
-		}
-	}
-	if total == 0 {
-		why := cmp.Or(strings.Join(f.warnings[:min(len(f.warnings), 1)], ""), f.names+" holds no spans")
-		return nil, fmt.Errorf("%s; give a file of OTLP traces, as the file exporter or the Collector's writes", why)
-	}
-	if total > maxFileSpans {
-		f.warnings = append(f.warnings, fmt.Sprintf("only the last %d of %d spans are shown", maxFileSpans, total))
-	}
-
-	slices.SortStableFunc(spans, func(a, b *span.Span) int { return cmp.Compare(a.End, b.End) })
-	first, last := time.Unix(0, spans[0].End), time.Unix(0, spans[len(spans)-1].End)
-	step := (last.Sub(first) / (store.Steps - 2)).Truncate(time.Second) + time.Second
-	var err error
-	f.Store, err = store.New(store.Options{Size: fileStore, Version: version, Now: func() time.Time { return last }, Since: first, Step: step})
-	if err != nil {
-		return nil, err
-	}
-	for _, s := range spans {
-		f.Add(s, true, true)
-	}
-	if cut := f.Cut(); cut > 0 {
-		f.warnings = append(f.warnings, fmt.Sprintf("spans whose attributes were shortened to fit: %d", cut))
-	}
-	return f, nil
+func OpenFiles(version string, paths ...string) (traces.Source, error) {
+	return file.Open(download(version), paths...)
 }
 
-func readFile(path string, found func(*span.Span)) ([]string, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
+// download encodes a trace as the file exporter would, with no limits.
+func download(version string) memory.Encoder {
+	return func(spans []*span.Span) ([]byte, error) {
+		return otlpjson.AppendTraces(nil, otlp.Request(spans, version))
 	}
-	defer file.Close()
-	return tracefile.Read(file, found)
 }

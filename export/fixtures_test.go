@@ -11,8 +11,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/underspan/underspan/export/internal/spantest"
+	"github.com/underspan/underspan/export"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // Users have files like these two, so they must never change. A new format gets new files beside them.
@@ -85,5 +87,21 @@ func TestAKeptDiskQueueIsDelivered(t *testing.T) {
 	}
 	if left != "" {
 		t.Errorf("this did not arrive: %s", left)
+	}
+}
+
+func TestAKeptTraceFileOpensAndDownloads(t *testing.T) {
+	source := must(export.OpenFiles("v1", keptFile))
+	if o := source.Overview(0, false); o.Store.Spans != 4 || o.Warnings != nil {
+		t.Errorf("%d spans, and %q", o.Store.Spans, o.Warnings)
+	}
+	got := string(must(source.Download(keptBatches()[0][0].TraceID, traces.OTLP)))
+	for _, part := range []string{
+		`{"resourceSpans":[{"resource":`, `"stringValue":"shop"`, `"parentSpanId":"0000000000000001"`,
+		`"endTimeUnixNano":"1800000000007000000"`, `"status":{"code":2}`, `"version":"v1"`,
+	} {
+		if !strings.Contains(got, part) {
+			t.Errorf("the download lacks %s: %s", part, got)
+		}
 	}
 }

@@ -11,7 +11,7 @@ import (
 	"github.com/chromedp/chromedp"
 	"github.com/chromedp/chromedp/kb"
 
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/internal/traces"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -154,7 +154,7 @@ func TestShop(t *testing.T) {
 		t.Log("\n" + waterfall)
 		matches(t, waterfall, `^  payments .*Screen +OK .*█{10}`, `^  storefront +POST /orders .*░{10}`, `^Most of the time: .* in payments, shop.Payments/Screen$`)
 
-		var followed browse.Summary
+		var followed traces.Summary
 		h.Eventually(t, func() error { return json.Unmarshal([]byte(follower.Stdout.String()), &followed) })
 		if followed.ID != failed || followed.SpanCount != 7 {
 			t.Errorf("--follow gave %+v", followed)

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // maxAnswers is how many answers may be in memory, on their way out. Further questions wait.
@@ -16,11 +16,11 @@ const maxAnswers = 4
 // api serves a source under /api. An error is a line of plain text.
 type api struct {
 	// source is nil if the store is off.
-	source browse.Source
+	source traces.Source
 	slots  chan struct{}
 }
 
-func addAPI(mux *http.ServeMux, source browse.Source) {
+func addAPI(mux *http.ServeMux, source traces.Source) {
 	a := api{source, make(chan struct{}, maxAnswers)}
 	mux.Handle("GET /api/services", a.handler(a.services))
 	mux.Handle("GET /api/map", a.handler(func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, source.Map()) }))
@@ -45,7 +45,7 @@ func (a api) handler(serve http.HandlerFunc) http.HandlerFunc {
 
 func (a api) services(w http.ResponseWriter, r *http.Request) {
 	text := r.URL.Query().Get("window")
-	window, err := browse.ParseDuration(cmp.Or(text, time.Duration(0).String()))
+	window, err := traces.ParseDuration(cmp.Or(text, time.Duration(0).String()))
 	if err != nil {
 		http.Error(w, fmt.Sprintf("window: %q %v", text, err), http.StatusBadRequest)
 		return
@@ -54,7 +54,7 @@ func (a api) services(w http.ResponseWriter, r *http.Request) {
 }
 
 func (a api) search(w http.ResponseWriter, r *http.Request) {
-	q, err := browse.ParseQuery(r.URL.Query())
+	q, err := traces.ParseQuery(r.URL.Query())
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
@@ -63,18 +63,18 @@ func (a api) search(w http.ResponseWriter, r *http.Request) {
 }
 
 func (a api) trace(w http.ResponseWriter, r *http.Request) {
-	id, err := browse.ParseTraceID(r.PathValue("id"))
+	id, err := traces.ParseTraceID(r.PathValue("id"))
 	if err != nil {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	switch format := browse.Format(r.URL.Query().Get("format")); format {
+	switch format := traces.Format(r.URL.Query().Get("format")); format {
 	case "":
 		if trace := a.source.Trace(id); trace != nil {
 			writeJSON(w, trace)
 			return
 		}
-	case browse.OTLP, browse.Jaeger:
+	case traces.OTLP, traces.Jaeger:
 		body, err := a.source.Download(id, format)
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)

@@ -12,8 +12,8 @@ import (
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
 	"github.com/underspan/underspan/export"
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // serveStore returns a client of a server that needs a token, and what adds trace n to its store.
@@ -39,7 +39,7 @@ func TestClientAsksTheStore(t *testing.T) {
 	id := add(1)
 	overview, err := client.Overview(t.Context(), time.Minute)
 	agenttest.Must(t, err)
-	results, err := client.Search(t.Context(), browse.Query{Service: "shop", Route: "/a&b", Min: 1500 * time.Microsecond, Max: time.Second, Slowest: true, Limit: 3})
+	results, err := client.Search(t.Context(), traces.Query{Service: "shop", Route: "/a&b", Min: 1500 * time.Microsecond, Max: time.Second, Slowest: true, Limit: 3})
 	agenttest.Must(t, err)
 	trace, err := client.Trace(t.Context(), id)
 	agenttest.Must(t, err)
@@ -74,7 +74,7 @@ func TestFollowGivesEachNewTraceOnce(t *testing.T) {
 	}()
 	var got []string
 	enough := errors.New("enough")
-	err := client.Follow(ctx, browse.Query{Service: "shop"}, 5*time.Millisecond, func(r *browse.Results) error {
+	err := client.Follow(ctx, traces.Query{Service: "shop"}, 5*time.Millisecond, func(r *traces.Results) error {
 		for _, trace := range r.Traces {
 			got = append(got, trace.ID)
 		}
@@ -86,7 +86,7 @@ func TestFollowGivesEachNewTraceOnce(t *testing.T) {
 	if !errors.Is(err, enough) {
 		t.Fatal(err)
 	}
-	first, _ := browse.ParseTraceID(got[0])
+	first, _ := traces.ParseTraceID(got[0])
 	for i, id := range got {
 		if id == old || id != (span.TraceID{first[0] + byte(i)}).String() {
 			t.Fatalf("got %v", got)

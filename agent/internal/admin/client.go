@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 const (
@@ -36,26 +36,26 @@ func (c Client) Status(ctx context.Context) (*Status, error) {
 }
 
 // Overview asks for the requests of the last window.
-func (c Client) Overview(ctx context.Context, window time.Duration) (*browse.Overview, error) {
+func (c Client) Overview(ctx context.Context, window time.Duration) (*traces.Overview, error) {
 	query := url.Values{"window": {window.String()}}
-	return ask(ctx, c, "/api/services?"+query.Encode(), "services", func(o *browse.Overview) bool { return o.Services != nil })
+	return ask(ctx, c, "/api/services?"+query.Encode(), "services", func(o *traces.Overview) bool { return o.Services != nil })
 }
 
 // Search asks for the traces that match.
-func (c Client) Search(ctx context.Context, q browse.Query) (*browse.Results, error) {
-	return ask(ctx, c, "/api/traces?"+q.Values().Encode(), "traces", func(r *browse.Results) bool { return r.Traces != nil })
+func (c Client) Search(ctx context.Context, q traces.Query) (*traces.Results, error) {
+	return ask(ctx, c, "/api/traces?"+q.Values().Encode(), "traces", func(r *traces.Results) bool { return r.Traces != nil })
 }
 
 // Trace asks for one, by its whole ID.
-func (c Client) Trace(ctx context.Context, id string) (*browse.Trace, error) {
-	return ask(ctx, c, "/api/traces/"+url.PathEscape(id), "trace", func(t *browse.Trace) bool { return len(t.Spans) > 0 })
+func (c Client) Trace(ctx context.Context, id string) (*traces.Trace, error) {
+	return ask(ctx, c, "/api/traces/"+url.PathEscape(id), "trace", func(t *traces.Trace) bool { return len(t.Spans) > 0 })
 }
 
 // Follow hands over the matching traces that end from now on, oldest first, until ctx ends or there is an error. A
 // trace comes once it has had no new span for one interval, and again if it grows after that. The limit is that of
 // each interval.
-func (c Client) Follow(ctx context.Context, q browse.Query, interval time.Duration, found func(*browse.Results) error) error {
-	first, err := c.Search(ctx, browse.Query{After: 1, Until: 1})
+func (c Client) Follow(ctx context.Context, q traces.Query, interval time.Duration, found func(*traces.Results) error) error {
+	first, err := c.Search(ctx, traces.Query{After: 1, Until: 1})
 	if err != nil {
 		return err
 	}
@@ -68,7 +68,7 @@ func (c Client) Follow(ctx context.Context, q browse.Query, interval time.Durati
 		}
 		asked := q
 		if q.After == q.Until { // Nothing is due, and only the cursor is wanted.
-			asked = browse.Query{After: 1, Until: 1}
+			asked = traces.Query{After: 1, Until: 1}
 		}
 		results, err := c.Search(ctx, asked)
 		if err != nil {

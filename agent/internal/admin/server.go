@@ -13,7 +13,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 const maxScrapes = 8
@@ -34,7 +34,7 @@ type Options struct {
 	// Metrics are the agent's own. They, with Requests, and Traces are nil if there are none.
 	Metrics  prometheus.Gatherer
 	Requests Families
-	Traces   browse.Source
+	Traces   traces.Source
 	// FilesOnly says that no agent is behind the server, so that there will never be a status.
 	FilesOnly bool
 	Log       *slog.Logger

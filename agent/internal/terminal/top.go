@@ -8,10 +8,10 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/printable"
 	"github.com/underspan/underspan/internal/screen"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 var topColumns = []screen.Column{
@@ -22,21 +22,21 @@ var topColumns = []screen.Column{
 
 type routeRow struct {
 	service string
-	browse.Route
+	traces.Route
 }
 
 // Orders are the ways to sort Top, each with the highest first.
-var Orders = map[string]func(browse.Stats) float64{
-	"rate":   func(s browse.Stats) float64 { return s.Rate },
+var Orders = map[string]func(traces.Stats) float64{
+	"rate":   func(s traces.Stats) float64 { return s.Rate },
 	"errors": errorShare,
-	"p50":    func(s browse.Stats) float64 { return s.P50.Seconds() },
-	"p99":    func(s browse.Stats) float64 { return s.P99.Seconds() },
+	"p50":    func(s traces.Stats) float64 { return s.P50.Seconds() },
+	"p99":    func(s traces.Stats) float64 { return s.P99.Seconds() },
 }
 
-func errorShare(s browse.Stats) float64 { return float64(s.Errors) / float64(max(s.Requests, 1)) }
+func errorShare(s traces.Stats) float64 { return float64(s.Errors) / float64(max(s.Requests, 1)) }
 
 // Top draws a row for each route, in at most the given number of lines if that is not 0.
-func Top(p *screen.Page, o *browse.Overview, order func(browse.Stats) float64, lines int) {
+func Top(p *screen.Page, o *traces.Overview, order func(traces.Stats) float64, lines int) {
 	var routes []routeRow
 	for _, service := range o.Services {
 		for _, route := range service.Routes {

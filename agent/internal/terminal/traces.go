@@ -7,10 +7,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/printable"
 	"github.com/underspan/underspan/internal/screen"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 	"github.com/underspan/underspan/internal/waterfall"
 )
 
@@ -23,14 +23,14 @@ const (
 var kinds = map[string]span.Kind{"server": span.Server, "client": span.Client, "producer": span.Producer, "consumer": span.Consumer}
 
 // List draws a row for each trace. Lists that follow one another keep their columns in line, unless a name is long.
-func List(p *screen.Page, traces []browse.Summary, titles bool) {
+func List(p *screen.Page, list []traces.Summary, titles bool) {
 	columns := []screen.Column{
 		{Title: "TRACE"}, {Title: "START", Spare: 3}, {Title: "DURATION", Right: true}, {Title: "SPANS", Right: true, Spare: 4},
 		{Title: "ERRORS", Right: true, Spare: 1}, {Title: "SERVICE", Width: 12, Least: 8, Spare: 2},
 		{Title: "REQUEST", Width: 16, Least: 12}, {Title: "MOST TIME IN", Least: 16, Spare: 5},
 	}
-	rows := make([][]screen.Cell, len(traces))
-	for i, t := range traces {
+	rows := make([][]screen.Cell, len(list))
+	for i, t := range list {
 		id, name, failures := printable.Escape(t.ID), t.Name, screen.Cell{Text: "0", Style: screen.Faint}
 		if p.Width < wideEnough {
 			id = id[:min(len(id), shortID)]
@@ -51,7 +51,7 @@ func List(p *screen.Page, traces []browse.Summary, titles bool) {
 }
 
 // Trace draws the waterfall, and what explains it.
-func Trace(p *screen.Page, t *browse.Trace) {
+func Trace(p *screen.Page, t *traces.Trace) {
 	origin := t.Start.UnixNano()
 	rows := make([]waterfall.Row, len(t.Spans))
 	for i := range t.Spans {
@@ -77,7 +77,7 @@ func Trace(p *screen.Page, t *browse.Trace) {
 		if f.Duration > 0 {
 			text += fmt.Sprintf("%s (%.0f%%) in ", screen.Duration(f.Duration), 100*f.Duration.Seconds()/t.Duration.Seconds())
 		}
-		if text += span.Qualified(s.Namespace, s.Service) + ", " + s.Name; f.Kind == browse.FoundFailure {
+		if text += span.Qualified(s.Namespace, s.Service) + ", " + s.Name; f.Kind == traces.FoundFailure {
 			style, text = screen.Red, strings.TrimSuffix(text+", "+s.Status, ", ")
 		}
 		p.Paragraph(style, printable.Escape(text))
@@ -87,7 +87,7 @@ func Trace(p *screen.Page, t *browse.Trace) {
 	}
 }
 
-func rebuild(s *browse.Span, origin int64) *span.Span {
+func rebuild(s *traces.Span, origin int64) *span.Span {
 	out := &span.Span{
 		Kind: kinds[s.Kind], Failed: s.Failed, Name: s.Name, Start: origin + int64(s.Offset), End: origin + int64(s.Offset+s.Duration),
 		Resource: &span.Resource{Service: span.Qualified(s.Namespace, s.Service)}, Links: make([]span.Link, len(s.Links)),

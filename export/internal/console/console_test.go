@@ -16,9 +16,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/export/internal/tally"
 	"github.com/underspan/underspan/internal/screen"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 func newPrinter(t *testing.T, out io.Writer, env spantest.Env) *Printer {

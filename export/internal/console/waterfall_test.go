@@ -8,10 +8,10 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/printable"
 	"github.com/underspan/underspan/internal/screen"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 	"github.com/underspan/underspan/internal/waterfall"
 )
 

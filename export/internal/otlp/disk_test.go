@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 func onDisk(t *testing.T) spantest.Env {

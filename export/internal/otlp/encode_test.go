@@ -16,9 +16,9 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/underspan/underspan/export/internal/settings"
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/export/internal/tally"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 func newTally() *tally.Tally { return tally.New(slog.New(slog.DiscardHandler)) }

@@ -17,10 +17,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/underspan/underspan/export/internal/settings"
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/export/internal/tally"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 // answer is a receiver's part in the attempt with number n, from 0.

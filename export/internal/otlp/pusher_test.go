@@ -15,10 +15,10 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/underspan/underspan/export/internal/red"
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/export/internal/tally"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 // pushing is a Pusher of real metrics with a scripted transport, in a bubble with a fake clock.

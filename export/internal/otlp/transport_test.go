@@ -21,8 +21,8 @@ import (
 	"google.golang.org/protobuf/types/known/durationpb"
 
 	"github.com/underspan/underspan/export/internal/settings"
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/export/internal/tally"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 func dial(t *testing.T, protocol, endpoint string) transport {

@@ -9,9 +9,9 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 // ends returns the spans of the n-th call from one service to another, which took 9 and 3 ms.

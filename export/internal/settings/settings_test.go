@@ -11,8 +11,8 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/conf"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 // env makes variables of NAME=value pairs, where a NAME without OTEL_ is one of the OTLP exporter's.

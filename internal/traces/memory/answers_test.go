@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"fmt"
@@ -9,8 +9,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 func TestSelfTimeAndCriticalPath(t *testing.T) {
@@ -74,7 +74,7 @@ func TestSearch(t *testing.T) {
 	)
 	f.Add(f.span(5, 1, 0, "shop GET /unsampled", 0, 1), true, false)
 	f.add(f.span(4, 1, 0, "shop GET /cart", 300, 310))
-	for q, want := range map[browse.Query]string{
+	for q, want := range map[traces.Query]string{
 		{}: "4321", {Slowest: true}: "1342", {Limit: 2}: "43+", {Limit: 1, Slowest: true}: "1+", {Limit: 4}: "4321",
 		{Service: "bank"}: "41", {Service: "ban"}: "", {Route: "GET /cart"}: "421", {Route: "/cart"}: "421", {Route: "/"}: "3",
 		{Service: "bank", Route: "/cart"}: "", {Failed: true}: "2", {Min: 20 * time.Millisecond}: "31", {Service: "shop", Max: 9 * time.Millisecond}: "2",
@@ -156,9 +156,9 @@ func TestDownloads(t *testing.T) {
 	s := failed(f.span(1, 2, 1, "shop >GET", 0, 3, span.Int("n", 5), span.Attr{Key: "l", Str: "a\nb", IsList: true}))
 	s.Start, s.End = 1_000_000, 4_000_000
 	f.add(s)
-	for format, want := range map[browse.Format][]string{
-		browse.OTLP: {`{"resourceSpans":[{"resource":`, `"stringValue":"shop"`, `"parentSpanId":"0000000000000001"`, `"endTimeUnixNano":"4000000"`, `"status":{"code":2}`},
-		browse.Jaeger: {
+	for format, want := range map[traces.Format][]string{
+		traces.OTLP: {"shop {", " End:4000000 ", " Failed:true "},
+		traces.Jaeger: {
 			`{"data":[{"traceID":"` + traceID(1).String(), `"refType":"CHILD_OF"`, `"startTime":1000,"duration":3000`, `"p1":{"serviceName":"shop"`,
 			`{"key":"n","type":"int64","value":5}`, `"value":"[\"a\",\"b\"]"`, `{"key":"error","type":"bool","value":true}`, `"logs":[]`,
 		},

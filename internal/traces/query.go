@@ -1,4 +1,4 @@
-package browse
+package traces
 
 import (
 	"encoding/hex"

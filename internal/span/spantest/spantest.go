@@ -1,4 +1,4 @@
-// Package spantest makes spans for the tests of this stage.
+// Package spantest makes spans for tests.
 package spantest
 
 import (

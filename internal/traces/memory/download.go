@@ -1,18 +1,16 @@
-package store
+package memory
 
 import (
 	"encoding/json"
 	"strconv"
 	"strings"
 
-	"github.com/underspan/underspan/export/internal/otlp"
-	"github.com/underspan/underspan/export/internal/otlpjson"
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
-// Download implements browse.Source.
-func (s *Store) Download(id span.TraceID, format browse.Format) ([]byte, error) {
+// Download implements traces.Source.
+func (s *Store) Download(id span.TraceID, format traces.Format) ([]byte, error) {
 	s.asking.Lock()
 	defer s.asking.Unlock()
 	t := s.load(id)
@@ -23,10 +21,10 @@ func (s *Store) Download(id span.TraceID, format browse.Format) ([]byte, error) 
 	for i, n := range t.nodes {
 		spans[i] = n.whole
 	}
-	if format == browse.Jaeger {
+	if format == traces.Jaeger {
 		return jaegerJSON(spans)
 	}
-	return otlpjson.AppendTraces(nil, otlp.Request(spans, s.version))
+	return s.otlp(spans)
 }
 
 // What follows is the form in which Jaeger's query service answers, and which its page opens. Times are in microseconds.

@@ -1,12 +1,12 @@
-package store
+package memory
 
 import (
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // delays are the kernel's measurements that can explain a trace. One does if it is a fifth of the trace or more.
@@ -17,31 +17,31 @@ var delays = []struct{ key, text string }{
 	{span.CPUTime, "Running on a CPU"},
 }
 
-func findings(t *browse.Trace) (found []browse.Finding) {
+func findings(t *traces.Trace) (found []traces.Finding) {
 	if at := firstFailure(t.Spans); at >= 0 {
-		found = append(found, browse.Finding{Kind: browse.FoundFailure, Span: at, Text: "First to fail"})
+		found = append(found, traces.Finding{Kind: traces.FoundFailure, Span: at, Text: "First to fail"})
 	}
-	at := slices.IndexFunc(t.Spans, func(s browse.Span) bool { return s.ID == t.Longest.ID && s.Critical == t.Longest.Critical })
-	found = append(found, browse.Finding{Kind: browse.FoundTime, Span: at, Text: "Most of the time", Duration: t.Longest.Critical})
+	at := slices.IndexFunc(t.Spans, func(s traces.Span) bool { return s.ID == t.Longest.ID && s.Critical == t.Longest.Critical })
+	found = append(found, traces.Finding{Kind: traces.FoundTime, Span: at, Text: "Most of the time", Duration: t.Longest.Critical})
 	if 2*t.Longest.Critical < t.Duration {
 		found[len(found)-1].Text = "Largest share of the time"
 	}
 
 	if at, n := highest(t.Spans, span.Retransmissions); n == 1 {
-		found = append(found, browse.Finding{Kind: browse.FoundByKernel, Span: at, Text: "1 TCP retransmission"})
+		found = append(found, traces.Finding{Kind: traces.FoundByKernel, Span: at, Text: "1 TCP retransmission"})
 	} else if n > 1 {
-		found = append(found, browse.Finding{Kind: browse.FoundByKernel, Span: at, Text: fmt.Sprint(n, " TCP retransmissions")})
+		found = append(found, traces.Finding{Kind: traces.FoundByKernel, Span: at, Text: fmt.Sprint(n, " TCP retransmissions")})
 	}
 	for _, delay := range delays {
 		if at, micros := highest(t.Spans, delay.key); micros > 0 && micros >= t.Duration.Microseconds()/5 && micros <= t.Duration.Microseconds() {
-			found = append(found, browse.Finding{Kind: browse.FoundByKernel, Span: at, Text: delay.text, Duration: time.Duration(micros) * time.Microsecond})
+			found = append(found, traces.Finding{Kind: traces.FoundByKernel, Span: at, Text: delay.text, Duration: time.Duration(micros) * time.Microsecond})
 		}
 	}
 	return found
 }
 
 // firstFailure returns the failed span that ended first, of those with no failure below them, or -1.
-func firstFailure(spans []browse.Span) int {
+func firstFailure(spans []traces.Span) int {
 	first, later := -1, -1
 	// shallowest is the least depth from the span after this one down to later, the next that has failed.
 	shallowest := 0
@@ -59,7 +59,7 @@ func firstFailure(spans []browse.Span) int {
 	return first
 }
 
-func highest(spans []browse.Span, key string) (at int, value int64) {
+func highest(spans []traces.Span, key string) (at int, value int64) {
 	for i := range spans {
 		if n, _ := spans[i].Number(key); n > value {
 			at, value = i, n

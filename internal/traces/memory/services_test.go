@@ -1,11 +1,11 @@
-package store
+package memory
 
 import (
 	"fmt"
 	"testing"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 func TestNamespacesTellServicesApart(t *testing.T) {
@@ -29,7 +29,7 @@ func TestNamespacesTellServicesApart(t *testing.T) {
 		equal(t, "edges", edges, want)
 		for asked, want := range map[string]string{"api": "321", "prod/api": "1", "staging/api": "2", "/api": "3", "x/api": "", "prod": ""} {
 			got := ""
-			for _, trace := range f.Search(browse.Query{Service: asked}).Traces {
+			for _, trace := range f.Search(traces.Query{Service: asked}).Traces {
 				got += trace.ID[31:]
 			}
 			equal(t, asked, got, want)

@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"encoding/binary"
@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/underspan/underspan/export/internal/spantest"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/span/spantest"
 )
 
 const ms = int64(time.Millisecond)
@@ -28,7 +28,8 @@ func newFixture(t testing.TB, size int) *fixture {
 	f := &fixture{resources: map[string]*span.Resource{}}
 	var err error
 	f.Store, err = New(Options{
-		Size: size, Version: "v1", Since: time.Unix(0, spantest.Epoch), Step: 5 * time.Second,
+		Size: size, OTLP: func(spans []*span.Span) ([]byte, error) { return fmt.Appendf(nil, "%s %+v", spans[0].Resource.Service, *spans[0]), nil },
+		Since: time.Unix(0, spantest.Epoch), Step: 5 * time.Second,
 		Now: func() time.Time { return time.Unix(0, spantest.Epoch+f.clock) },
 	})
 	if err != nil {

@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"bytes"
@@ -7,20 +7,20 @@ import (
 	"slices"
 	"unicode/utf8"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
-// Search implements browse.Source.
-func (s *Store) Search(q browse.Query) browse.Results {
+// Search implements traces.Source.
+func (s *Store) Search(q traces.Query) traces.Results {
 	s.asking.Lock()
 	defer s.asking.Unlock()
 	s.mu.Lock()
-	results := browse.Results{Cursor: s.stored, Traces: []browse.Summary{}}
+	results := traces.Results{Cursor: s.stored, Traces: []traces.Summary{}}
 	s.mu.Unlock()
 
 	m := matcher{Query: q, store: s, text: lower([]byte(q.Text))}
-	top := ranking{limit: cmp.Or(q.Limit, browse.DefaultLimit)}
+	top := ranking{limit: cmp.Or(q.Limit, traces.DefaultLimit)}
 	due := s.due(q.After, q.Until)
 	s.each(func(r record) {
 		rank := r.end()
@@ -34,23 +34,23 @@ func (s *Store) Search(q browse.Query) browse.Results {
 	top.settle()
 	results.More = top.more
 
-	traces := make(map[span.TraceID]*tree, len(top.list))
+	trees := make(map[span.TraceID]*tree, len(top.list))
 	for _, c := range top.list {
-		traces[c.trace] = &tree{}
+		trees[c.trace] = &tree{}
 	}
 	known := names{}
 	s.each(func(r record) {
-		if t := traces[r.trace()]; t != nil {
+		if t := trees[r.trace()]; t != nil {
 			t.nodes = append(t.nodes, s.node(r, known))
 		}
 	})
-	for id, t := range traces {
+	for id, t := range trees {
 		if len(t.nodes) > 0 { // It may have been evicted meanwhile.
 			t.arrange()
 			results.Traces = append(results.Traces, s.summary(id, t))
 		}
 	}
-	slices.SortFunc(results.Traces, func(a, b browse.Summary) int {
+	slices.SortFunc(results.Traces, func(a, b traces.Summary) int {
 		if q.Slowest && a.Duration != b.Duration {
 			return cmp.Compare(b.Duration, a.Duration)
 		}
@@ -116,7 +116,7 @@ func (r *ranking) settle() {
 }
 
 type matcher struct {
-	browse.Query
+	traces.Query
 	store        *Store
 	text, buffer []byte
 }
@@ -136,7 +136,7 @@ func (m *matcher) matches(r record) bool {
 		return true
 	}
 	m.buffer = hex.AppendEncode(m.buffer[:0], r[atTrace:atID])
-	if len(m.text) >= browse.MinIDDigits && bytes.HasPrefix(m.buffer, m.text) {
+	if len(m.text) >= traces.MinIDDigits && bytes.HasPrefix(m.buffer, m.text) {
 		return true
 	}
 	m.buffer = append(m.buffer[:0], b.name...)

@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"net"
@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/text"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // The attributes that say what a span was about and how it ended, best first. Files from SDKs may have the older names.
@@ -47,9 +47,9 @@ func (s *Store) peer(b body) string {
 }
 
 // summary takes a tree that is arranged.
-func (s *Store) summary(id span.TraceID, t *tree) browse.Summary {
+func (s *Store) summary(id span.TraceID, t *tree) traces.Summary {
 	root, longest := t.nodes[0], t.nodes[0]
-	sum := browse.Summary{
+	sum := traces.Summary{
 		ID: id.String(), Service: root.service.name, Namespace: root.service.namespace, Name: root.name, Detail: root.detail,
 		Start: time.Unix(0, t.top.start), Duration: time.Duration(t.top.end - t.top.start), SpanCount: len(t.nodes),
 	}
@@ -65,7 +65,7 @@ func (s *Store) summary(id span.TraceID, t *tree) browse.Summary {
 			sum.Services, seen[n.service.name] = append(sum.Services, n.service.name), true
 		}
 	}
-	sum.Longest = browse.Share{
+	sum.Longest = traces.Share{
 		ID: longest.id.String(), Service: longest.service.name, Namespace: longest.service.namespace,
 		Name: longest.name, Critical: time.Duration(longest.critical),
 	}
@@ -98,15 +98,15 @@ func (s *Store) load(id span.TraceID) *tree {
 	return &t
 }
 
-// Trace implements browse.Source.
-func (s *Store) Trace(id span.TraceID) *browse.Trace {
+// Trace implements traces.Source.
+func (s *Store) Trace(id span.TraceID) *traces.Trace {
 	s.asking.Lock()
 	defer s.asking.Unlock()
 	t := s.load(id)
 	if t == nil {
 		return nil
 	}
-	trace := &browse.Trace{Summary: s.summary(id, t), Spans: make([]browse.Span, len(t.nodes))}
+	trace := &traces.Trace{Summary: s.summary(id, t), Spans: make([]traces.Span, len(t.nodes))}
 	resources := map[*span.Resource]int{}
 	for i, n := range t.nodes {
 		if _, ok := resources[n.whole.Resource]; !ok {
@@ -120,8 +120,8 @@ func (s *Store) Trace(id span.TraceID) *browse.Trace {
 	return trace
 }
 
-func (n *node) row(origin int64, resource int) browse.Span {
-	row := browse.Span{
+func (n *node) row(origin int64, resource int) traces.Span {
+	row := traces.Span{
 		ID: n.id.String(), Depth: n.depth, Service: n.service.name, Namespace: n.service.namespace,
 		Name: n.name, Detail: n.detail, Kind: kindNames[n.whole.Kind],
 		Failed: n.failed, Offset: time.Duration(n.start - origin), Duration: time.Duration(n.end - n.start),
@@ -142,7 +142,7 @@ func (n *node) row(origin int64, resource int) browse.Span {
 		row.Path = append(row.Path, [2]time.Duration{time.Duration(stretch[0] - origin), time.Duration(stretch[1] - origin)})
 	}
 	for _, l := range n.whole.Links {
-		row.Links = append(row.Links, browse.Link{Trace: l.TraceID.String(), Span: l.ID.String()})
+		row.Links = append(row.Links, traces.Link{Trace: l.TraceID.String(), Span: l.ID.String()})
 	}
 	return row
 }

@@ -1,4 +1,4 @@
-package tracefile
+package file
 
 import (
 	"encoding/base64"

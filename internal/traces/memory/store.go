@@ -1,8 +1,8 @@
-// Package store keeps recent spans in memory, within a fixed size, and answers the viewer's questions about them.
+// Package memory keeps recent spans in memory, within a fixed size, and answers the viewer's questions about them.
 //
 // Storing is cheap and asking is not: a span is appended to a ring of chunks with no index, and a question reads the
 // whole ring. When a chunk's turn comes again, the spans of pinned traces stay in it, and the others make room.
-package store
+package memory
 
 import (
 	"fmt"
@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 const (
@@ -22,22 +22,25 @@ const (
 	MinSize = 8 * chunkSize
 )
 
+// Encoder returns spans as one document.
+type Encoder func([]*span.Span) ([]byte, error)
+
 // Options configures a Store.
 type Options struct {
 	// Size is the room for spans, in bytes.
 	Size int
-	// Version is the agent's, for downloads.
-	Version string
+	// OTLP encodes a download in that format.
+	OTLP Encoder
 	// Now is the clock. Requests are counted from Since on, in intervals of Step.
 	Now   func() time.Time
 	Since time.Time
 	Step  time.Duration
 }
 
-// Store is a browse.Source. It is safe for concurrent use.
+// Store is a traces.Source. It is safe for concurrent use.
 type Store struct {
-	version string
-	now     func() time.Time
+	otlp Encoder
+	now  func() time.Time
 	// asking lets one question in at a time, which bounds the memory that answers take.
 	asking sync.Mutex
 
@@ -65,7 +68,7 @@ func New(o Options) (*Store, error) {
 	if err != nil {
 		return nil, fmt.Errorf("cannot reserve %d bytes for recent traces: %w", size, err)
 	}
-	s := &Store{version: o.Version, now: o.Now, sources: newSources(size / 8), pins: newPins(size / 2)}
+	s := &Store{otlp: o.OTLP, now: o.Now, sources: newSources(size / 8), pins: newPins(size / 2)}
 	s.counts = newCounts(o.Since, o.Step, size/8, &s.pins)
 	for at := 0; at < size; at += chunkSize {
 		s.chunks = append(s.chunks, memory[at:at:at+chunkSize])
@@ -146,8 +149,8 @@ func (s *Store) Overflowed() uint64 {
 }
 
 // usage needs the lock.
-func (s *Store) usage() browse.Usage {
-	u := browse.Usage{Spans: int(s.stored - s.evicted), Capacity: len(s.chunks) * chunkSize, Evicted: s.evicted}
+func (s *Store) usage() traces.Usage {
+	u := traces.Usage{Spans: int(s.stored - s.evicted), Capacity: len(s.chunks) * chunkSize, Evicted: s.evicted}
 	for _, chunk := range s.chunks {
 		u.Bytes += len(chunk)
 	}

@@ -1,11 +1,11 @@
-package store
+package memory
 
 import (
 	"cmp"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/text"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // service tells one from all others.
@@ -19,7 +19,7 @@ func serviceOf(r *span.Resource) service {
 	return service{text.Clip(r.Namespace(), maxName), text.Clip(r.Service, maxName)}
 }
 
-func (s service) is(asked string) bool { return browse.Means(asked, s.namespace, s.name) }
+func (s service) is(asked string) bool { return traces.Means(asked, s.namespace, s.name) }
 
 func (s service) compare(other service) int {
 	return cmp.Or(cmp.Compare(s.name, other.name), cmp.Compare(s.namespace, other.namespace))

@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"cmp"
@@ -7,21 +7,21 @@ import (
 	"slices"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 // maxPoints is about how many points a chart has.
 const maxPoints = 60
 
-// Overview implements browse.Source. The window is rounded up to whole steps.
-func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
+// Overview implements traces.Source. The window is rounded up to whole steps.
+func (s *Store) Overview(window time.Duration, charts bool) traces.Overview {
 	s.asking.Lock()
 	defer s.asking.Unlock()
 	s.mu.Lock()
 	now := s.now().UnixNano()
 	closed, open := s.counts.tallies(now)
 	width, since, last := s.counts.width, s.counts.since, s.counts.step
-	o := browse.Overview{Store: s.usage(), Services: []browse.Service{}}
+	o := traces.Overview{Store: s.usage(), Services: []traces.Service{}}
 	s.mu.Unlock()
 
 	first := max(last-Steps, since/width)
@@ -48,9 +48,9 @@ func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
 		}
 	}
 	for _, of := range slices.SortedFunc(maps.Keys(byService), service.compare) {
-		service, routes := browse.Service{Name: of.name, Namespace: of.namespace}, byService[of]
+		service, routes := traces.Service{Name: of.name, Namespace: of.namespace}, byService[of]
 		for key, tallies := range routes {
-			service.Routes = append(service.Routes, browse.Route{Name: key.name, Outgoing: key.outgoing, Stats: sum(tallies, seconds(first, last+1))})
+			service.Routes = append(service.Routes, traces.Route{Name: key.name, Outgoing: key.outgoing, Stats: sum(tallies, seconds(first, last+1))})
 		}
 		slices.SortFunc(service.Routes, compareRoutes)
 		service.Outgoing = service.Routes[0].Outgoing
@@ -72,7 +72,7 @@ func (s *Store) Overview(window time.Duration, charts bool) browse.Overview {
 	return o
 }
 
-func compareRoutes(a, b browse.Route) int {
+func compareRoutes(a, b traces.Route) int {
 	switch {
 	case a.Outgoing == b.Outgoing:
 		return cmp.Or(cmp.Compare(b.Requests, a.Requests), cmp.Compare(a.Name, b.Name))
@@ -82,7 +82,7 @@ func compareRoutes(a, b browse.Route) int {
 	return -1
 }
 
-func sum(tallies []*tally, seconds float64) browse.Stats {
+func sum(tallies []*tally, seconds float64) traces.Stats {
 	var all totals
 	var histogram [bins]uint64
 	for _, t := range tallies {
@@ -100,7 +100,7 @@ func sum(tallies []*tally, seconds float64) browse.Stats {
 		}
 		return time.Duration(all.longest)
 	}
-	return browse.Stats{
+	return traces.Stats{
 		Requests: all.requests, Errors: all.errors, Rate: float64(all.requests) / seconds,
 		P50: quantile(0.5), P99: quantile(0.99), Max: time.Duration(all.longest),
 	}

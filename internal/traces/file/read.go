@@ -1,5 +1,5 @@
-// Package tracefile reads the files of spans that the file exporter and the Collector's file exporter write.
-package tracefile
+// Package file reads the files of spans that the file exporter and the Collector's file exporter write.
+package file
 
 import (
 	"bufio"

@@ -1,4 +1,4 @@
-package store
+package memory
 
 import (
 	"cmp"
@@ -7,9 +7,9 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/internal/browse"
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/text"
+	"github.com/underspan/underspan/internal/traces"
 )
 
 const (
@@ -21,7 +21,7 @@ const (
 )
 
 // callers stands for whoever is not traced and calls a service.
-var callers = browse.Node{Name: "callers", Kind: browse.Callers}
+var callers = traces.Node{Name: "callers", Kind: traces.Callers}
 
 // call is a client span on its way to an edge.
 type call struct {
@@ -31,20 +31,20 @@ type call struct {
 }
 
 type graph struct {
-	nodes   []browse.Node
-	numbers map[browse.Node]uint16
-	edges   map[[2]uint16]*browse.Edge
+	nodes   []traces.Node
+	numbers map[traces.Node]uint16
+	edges   map[[2]uint16]*traces.Edge
 }
 
-// Map implements browse.Source.
-func (s *Store) Map() browse.Map {
+// Map implements traces.Source.
+func (s *Store) Map() traces.Map {
 	s.asking.Lock()
 	defer s.asking.Unlock()
-	g := graph{numbers: map[browse.Node]uint16{}, edges: map[[2]uint16]*browse.Edge{}}
+	g := graph{numbers: map[traces.Node]uint16{}, edges: map[[2]uint16]*traces.Edge{}}
 	calls := map[span.ID]call{}
 	describe := func(r record) call {
 		of := s.service(r)
-		return call{from: g.number(browse.Node{Name: of.name, Namespace: of.namespace, Kind: browse.Traced}), failed: r.failed(), duration: r.end() - r.start()}
+		return call{from: g.number(traces.Node{Name: of.name, Namespace: of.namespace, Kind: traces.Traced}), failed: r.failed(), duration: r.end() - r.start()}
 	}
 	s.each(func(r record) {
 		if r.kind() == 0 || r.kind() == span.Server {
@@ -55,7 +55,7 @@ func (s *Store) Map() browse.Map {
 		case r.kind() == span.Consumer:
 			c.from, c.to = c.to, c.from
 			g.count(c)
-		case peer.Kind == browse.Untraced:
+		case peer.Kind == traces.Untraced:
 			calls[r.id()] = c
 		default:
 			g.count(c)
@@ -70,7 +70,7 @@ func (s *Store) Map() browse.Map {
 		}
 		served := describe(r)
 		if c, ok := calls[r.parent()]; ok {
-			if peer := g.nodes[c.to]; peer.Kind == browse.Untraced && peer.Name != unknown && peer.Name != other {
+			if peer := g.nodes[c.to]; peer.Kind == traces.Untraced && peer.Name != unknown && peer.Name != other {
 				at[c.to] = served.from
 			}
 			c.to, c.failed = served.from, c.failed || served.failed
@@ -101,18 +101,18 @@ func (s *Store) Map() browse.Map {
 }
 
 // peerNode needs the lock.
-func (s *Store) peerNode(b body) browse.Node {
+func (s *Store) peerNode(b body) traces.Node {
 	if system := s.keys.first(b.attrs, "messaging.system.name", "messaging.system"); system != "" {
-		return browse.Node{Name: text.Clip(system, maxName), Kind: browse.Broker} // One for all, or producers and consumers would not meet.
+		return traces.Node{Name: text.Clip(system, maxName), Kind: traces.Broker} // One for all, or producers and consumers would not meet.
 	}
 	peer := s.peer(b)
 	if system := s.keys.first(b.attrs, "db.system.name", "db.system"); system != "" {
-		return browse.Node{Name: strings.TrimSpace(text.Clip(system, maxName) + " " + peer), Kind: browse.Database}
+		return traces.Node{Name: strings.TrimSpace(text.Clip(system, maxName) + " " + peer), Kind: traces.Database}
 	}
-	return browse.Node{Name: cmp.Or(peer, unknown), Kind: browse.Untraced}
+	return traces.Node{Name: cmp.Or(peer, unknown), Kind: traces.Untraced}
 }
 
-func (g *graph) number(n browse.Node) uint16 {
+func (g *graph) number(n traces.Node) uint16 {
 	number, ok := g.numbers[n]
 	if !ok && len(g.nodes) >= maxMapNodes {
 		n.Name, n.Namespace = other, ""
@@ -129,7 +129,7 @@ func (g *graph) number(n browse.Node) uint16 {
 func (g *graph) count(c call) {
 	e := g.edges[[2]uint16{c.from, c.to}]
 	if e == nil {
-		e = &browse.Edge{From: int(c.from), To: int(c.to)}
+		e = &traces.Edge{From: int(c.from), To: int(c.to)}
 		g.edges[[2]uint16{c.from, c.to}] = e
 	}
 	if e.Calls++; c.failed {
@@ -139,13 +139,13 @@ func (g *graph) count(c call) {
 }
 
 // result has the busiest edges, in an order that does not depend on their counts.
-func (g *graph) result() browse.Map {
-	byName := func(a, b *browse.Edge) int {
+func (g *graph) result() traces.Map {
+	byName := func(a, b *traces.Edge) int {
 		of := func(node int) service { return service{g.nodes[node].Namespace, g.nodes[node].Name} }
 		return cmp.Or(of(a.From).compare(of(b.From)), of(a.To).compare(of(b.To)))
 	}
-	edges := slices.SortedFunc(maps.Values(g.edges), func(a, b *browse.Edge) int { return cmp.Or(cmp.Compare(b.Calls, a.Calls), byName(a, b)) })
-	m := browse.Map{Nodes: []browse.Node{}, Edges: []browse.Edge{}, More: len(edges) > maxEdges}
+	edges := slices.SortedFunc(maps.Values(g.edges), func(a, b *traces.Edge) int { return cmp.Or(cmp.Compare(b.Calls, a.Calls), byName(a, b)) })
+	m := traces.Map{Nodes: []traces.Node{}, Edges: []traces.Edge{}, More: len(edges) > maxEdges}
 	edges = edges[:min(len(edges), maxEdges)]
 	slices.SortFunc(edges, byName)
 	index := func(number int) int {
@@ -155,7 +155,7 @@ func (g *graph) result() browse.Map {
 		return slices.Index(m.Nodes, g.nodes[number])
 	}
 	for _, e := range edges {
-		m.Edges = append(m.Edges, browse.Edge{From: index(e.From), To: index(e.To), Calls: e.Calls, Errors: e.Errors, Mean: e.Mean / time.Duration(e.Calls)})
+		m.Edges = append(m.Edges, traces.Edge{From: index(e.From), To: index(e.To), Calls: e.Calls, Errors: e.Errors, Mean: e.Mean / time.Duration(e.Calls)})
 	}
 	return m
 }

@@ -1,6 +1,6 @@
-// Package browse holds the questions that the viewer and the terminal ask about recent requests, and the answers, as
-// they travel under /api.
-package browse
+// Package traces holds the questions that the viewer and the terminal ask about recent requests, and the answers, as
+// they travel under /api. The packages below it answer them: memory for a running agent, and file for trace files.
+package traces
 
 import (
 	"encoding/json"

@@ -1,4 +1,4 @@
-package tracefile
+package otlp
 
 import (
 	"bytes"
@@ -13,21 +13,14 @@ import (
 	"github.com/klauspost/compress/zstd"
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/underspan/underspan/export/internal/otlp"
 	"github.com/underspan/underspan/export/internal/otlpjson"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/traces/file"
 )
 
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func read(t *testing.T, file []byte) (spans []span.Span, warnings string) {
+func readBack(t *testing.T, data []byte) (spans []span.Span, warnings string) {
 	t.Helper()
-	list, err := Read(bytes.NewReader(file), func(s *span.Span) { spans = append(spans, *s) })
+	list, err := file.Read(bytes.NewReader(data), func(s *span.Span) { spans = append(spans, *s) })
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -48,16 +41,16 @@ func randomSpan(r *rand.Rand) span.Span {
 	return s
 }
 
-func TestEveryFormGivesTheSameSpans(t *testing.T) {
+func TestEveryFormOfAFileGivesTheSameSpans(t *testing.T) {
 	r, squeeze := rand.New(rand.NewPCG(1, 2)), must(zstd.NewWriter(nil))
-	framed := func(file, message []byte) []byte {
-		return append(binary.BigEndian.AppendUint32(file, uint32(len(message))), message...)
+	framed := func(data, message []byte) []byte {
+		return append(binary.BigEndian.AppendUint32(data, uint32(len(message))), message...)
 	}
 	var want []span.Span
 	var lines, protos, squeezed []byte
 	for range 50 {
 		want = append(want, randomSpan(r))
-		request := otlp.Request([]*span.Span{&want[len(want)-1]}, "v1")
+		request := Request([]*span.Span{&want[len(want)-1]}, "v1")
 		line := must(otlpjson.AppendTraces(nil, request))
 		lines, protos, squeezed = append(append(lines, line...), '\n'), framed(protos, request), framed(squeezed, squeeze.EncodeAll(line, nil))
 	}
@@ -65,60 +58,25 @@ func TestEveryFormGivesTheSameSpans(t *testing.T) {
 	zipper := gzip.NewWriter(&zipped)
 	must(zipper.Write(lines))
 	must(0, zipper.Close())
-	for name, file := range map[string][]byte{
+	for name, data := range map[string][]byte{
 		"lines": lines, "proto": protos, "zstd messages": squeezed, "zstd": squeeze.EncodeAll(lines, nil), "gzip": zipped.Bytes(),
 		"CRLF and a BOM": append([]byte("\ufeff"), bytes.ReplaceAll(lines, []byte("\n"), []byte("\r\n\r\n"))...),
 		"UTF-16":         must(unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewEncoder().Bytes(lines)),
 		"with metrics":   append([]byte(`{"resourceMetrics":[{}]}`+"\n"), lines...),
 	} {
-		if got, warnings := read(t, file); !reflect.DeepEqual(got, want) || warnings != "" {
+		if got, warnings := readBack(t, data); !reflect.DeepEqual(got, want) || warnings != "" {
 			t.Errorf("%s: %d spans, %q\n%+v\n%+v", name, len(got), warnings, got[:min(len(got), 1)], want[0])
 		}
 	}
 
-	for _, file := range [][]byte{lines, protos} {
-		got, warnings := read(t, file[:len(file)-2-r.IntN(100)])
+	for _, data := range [][]byte{lines, protos} {
+		got, warnings := readBack(t, data[:len(data)-2-r.IntN(100)])
 		if !reflect.DeepEqual(got, want[:49]) || !strings.Contains(warnings, " 50 was skipped: it is cut short") {
 			t.Errorf("a torn file gives %d spans, and %q", len(got), warnings)
 		}
 	}
-	got, warnings := read(t, append(bytes.Repeat([]byte("junk\n"), 12), lines...))
+	got, warnings := readBack(t, append(bytes.Repeat([]byte("junk\n"), 12), lines...))
 	if len(got) != 50 || !strings.HasPrefix(warnings, "line 1 was skipped: it is not OTLP") || !strings.HasSuffix(warnings, "2 more were skipped") {
 		t.Errorf("bad lines give %d spans, and %q", len(got), warnings)
 	}
-}
-
-const fromAnSDK = `{
-"resourceSpans": [{"scopeSpans": [{"spans": [
-  {"traceId": "5B8EFFF798038103D269B633813FC60C", "spanId": "EEE19B7EC3C1B174", "kind": "SPAN_KIND_INTERNAL", "startTimeUnixNano": 1000,
-   "attributes": [{"key": "ok", "value": {"boolValue": true}}, {"key": "share", "value": {"doubleValue": 0.5}}],
-   "status": {"code": 2, "message": "broken"},
-   "events": [{"name": "retry", "timeUnixNano": "3000", "attributes": [{"key": "n", "value": {"intValue": 2}}]}]},
-  {"traceId": "5B8E", "spanId": "EEE19B7EC3C1B174", "startTimeUnixNano": 1000}
-]}]}]}`
-
-func TestWhatOnlyAnSDKWritesBecomesText(t *testing.T) {
-	got, warnings := read(t, []byte(fromAnSDK))
-	want := []span.Attr{
-		span.String("ok", "true"), span.String("share", "0.5"), span.String("otel.status_description", "broken"),
-		span.String("event.1", "retry after 2µs n=2"),
-	}
-	if len(got) != 1 || got[0].ID.String() != "eee19b7ec3c1b174" || !got[0].Failed || !reflect.DeepEqual(got[0].Attrs, want) {
-		t.Errorf("got %+v", got)
-	}
-	if !strings.HasSuffix(warnings, "valid ID or time: 1") {
-		t.Errorf("warned %q", warnings)
-	}
-}
-
-func FuzzRead(f *testing.F) {
-	f.Add([]byte(fromAnSDK))
-	f.Add([]byte("\x00\x00\x00\x02\x0a\x00"))
-	f.Fuzz(func(t *testing.T, file []byte) {
-		_, _ = Read(bytes.NewReader(file), func(s *span.Span) {
-			if s.TraceID == (span.TraceID{}) || s.ID == (span.ID{}) || s.Start <= 0 || s.End < s.Start || s.Resource == nil {
-				t.Errorf("got %+v", s)
-			}
-		})
-	})
 }
