@@ -161,8 +161,8 @@ func probeOptions(cfg *config.Config, log *slog.Logger) probes.Options {
 	options := probes.Options{
 		Fence:       cfg.Cgroup,
 		Propagation: cfg.Propagation, Hooks: cfg.Hooks, BTF: cfg.BTF, RingSize: cfg.RingSize, Log: log,
-		MaxConnections: cfg.MaxConnections,
-		Propagators:    cfg.Propagators, AttachHelpers: cfg.AttachHelpers, ByCgroup: cfg.KubeNode != "",
+		MaxConnections: cfg.MaxConnections, ExtraBaggage: cfg.ExtraBaggage,
+		Propagators: cfg.Propagators, AttachHelpers: cfg.AttachHelpers, ByCgroup: cfg.KubeNode != "",
 	}
 	options.Everything, options.Ports, options.WatchExecs = selection(cfg).ForKernel()
 	return options

@@ -22,6 +22,9 @@ func (o *Options) mapSizes() map[string]uint32 {
 
 // openMaps makes the maps that the agent uses itself, and fills those that the programs need from their start.
 func (t *Tracer) openMaps() (err error) {
+	if err := t.loader.ExtendBaggage(uint32(t.options.ExtraBaggage)); err != nil {
+		return err
+	}
 	var events, huffman *ebpf.Map
 	for name, m := range map[string]**ebpf.Map{
 		bpf.UsMapUsProcs: &t.maps.procs, bpf.UsMapUsExes: &t.maps.exes, bpf.UsMapUsConns: &t.maps.conns,

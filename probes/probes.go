@@ -23,6 +23,7 @@ import (
 
 const (
 	defaultRingSize = 4 << 20
+	maxExtraBaggage = 8192 - 1024
 	loadingMemory   = 30 << 20
 	maxClosing      = 32
 	auto            = "auto"
@@ -44,6 +45,9 @@ type Options struct {
 	// Propagators are the formats in which context is read and written, weakest first. If it is nil they are
 	// those of W3C.
 	Propagators []policy.Propagator
+	// ExtraBaggage is how many bytes of a request's baggage are passed on beyond the usual 1,024. More than 7,168
+	// counts as that, which makes W3C's limit.
+	ExtraBaggage int
 	// AttachHelpers lets the helpers be loaded into Node and JVM processes that are running.
 	AttachHelpers bool
 	// Propagation is "auto" (the default), "header", "tcp-option" or "off".
@@ -142,6 +146,7 @@ func CgroupRoot() (string, error) {
 func newTracer(o Options) *Tracer {
 	o.Propagation, o.Hooks = cmp.Or(o.Propagation, auto), cmp.Or(o.Hooks, auto)
 	o.RingSize = max(cmp.Or(o.RingSize, defaultRingSize), os.Getpagesize())
+	o.ExtraBaggage = min(max(o.ExtraBaggage, 0), maxExtraBaggage)
 	return &Tracer{
 		options: o, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
 		settings:  bpf.UsLoadSettings{ByCgroup: o.ByCgroup},

@@ -28,7 +28,11 @@ func needRoot(t testing.TB) {
 }
 
 // Every program must load on every tested kernel, with room to grow.
-func TestVerifierCost(t *testing.T) {
+func TestVerifierCost(t *testing.T) { verifyAll(t, 0) }
+
+func TestVerifierCostWithLongBaggage(t *testing.T) { verifyAll(t, maxExtraBaggage) }
+
+func verifyAll(t *testing.T, extraBaggage uint32) {
 	const budget = 250_000 // A quarter of the kernel's limit.
 	needRoot(t)
 	if err := rlimit.RemoveMemlock(); err != nil {
@@ -48,6 +52,9 @@ func TestVerifierCost(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer loader.Close()
+	if err := loader.ExtendBaggage(extraBaggage); err != nil {
+		t.Fatal(err)
+	}
 	loader.Stats = true
 	loader.Configure(&bpf.UsLoadSettings{
 		Fence: 1, PidLevel: 1, RingSize: 4096, FionreadBroken: true, Header: true, Option: true,

@@ -4,12 +4,18 @@
 #include "core/line.h"
 
 #define MAX_TRACESTATE 512
-#define MAX_BAGGAGE 1024
+// Servers refuse much more than the first. W3C allows the second.
+#define USUAL_BAGGAGE 1024
+#define LONGEST_BAGGAGE 8192
+#define MAX_BAGGAGE (USUAL_BAGGAGE + extra_baggage)
 // The limits of W3C Trace Context.
 #define MAX_MEMBERS 32
 #define MAX_KEY 256
 #define MAX_VALUE 256
 #define CARRY_BATCH 128
+
+// Fixed before the programs load. The agent makes the entries of us_carried longer by as much.
+volatile const u64 extra_baggage;
 
 enum carried_kind {
 	CARRIED_TRACESTATE,
@@ -22,6 +28,8 @@ struct carried_list {
 	u16 len;
 	// The part that is passed on, once it has been checked.
 	u16 from, to;
+	// Where that ends if a call has room for no more than USUAL_BAGGAGE.
+	u16 usual_to;
 	// More came than there was room for.
 	bool cut;
 	u8 pad;
@@ -31,9 +39,10 @@ struct carried {
 	struct carried_list lists[CARRIED_KINDS];
 	// An HPACK table refers to it, so it outlives its request.
 	bool indexed;
-	u8 pad[7];
-	// Each list has room for the comma after its longest form. The rest is for the verifier.
-	u8 text[MAX_TRACESTATE + 1 + MAX_BAGGAGE + 1 + CARRY_BATCH + 6];
+	u8 pad[3];
+	// Each list has room for the comma after its longest form. The rest is for the verifier. It goes on
+	// for extra_baggage more bytes.
+	u8 text[MAX_TRACESTATE + 1 + USUAL_BAGGAGE + 1 + CARRY_BATCH + 6];
 };
 
 // An entry goes with its request's response. The oldest of the others make room.
@@ -66,9 +75,9 @@ INLINE u64 list_address(const struct carried *carried, u32 kind, u32 index)
 
 INLINE u8 *carried_byte(struct carried *carried, u32 index)
 {
-	u64 at = BOUND(index, 2047);
+	u64 at = BOUND(index, 2 * LONGEST_BAGGAGE - 1);
 
-	return at < sizeof(carried->text) - CARRY_BATCH ? carried->text + at : NULL;
+	return at < sizeof(carried->text) - CARRY_BATCH + extra_baggage ? carried->text + at : NULL;
 }
 
 // Adds len bytes at a kernel address to the value of the line, which is a header of the given kind.
@@ -164,6 +173,8 @@ GLOBAL int check_list_byte(u32 slot, u32 key, u32 kind)
 			check->bad |= strict ? !check->has_value || ++check->members > MAX_MEMBERS
 					     : !check->in_value;
 			list->to = check->end;
+			if (check->end <= USUAL_BAGGAGE)
+				list->usual_to = check->end;
 		}
 		check->key = check->value = check->in_value = check->has_value = 0;
 	} else if (c == ' ') {
@@ -207,7 +218,7 @@ INLINE void check_list(u32 slot, struct work *w, struct carried *carried, const 
 
 	*check = (struct list_check){};
 #pragma nounroll
-	for (u32 i = 0; i < CHECK_BATCH; i++)
+	for (u32 i = 0; i * CHECK_BATCH < list_limit(kind) + 2; i++)
 		if (!check_list_bytes(slot, w->stream.fields.carried, kind))
 			break;
 	if (check->bad || !list->to)

@@ -122,7 +122,7 @@ GLOBAL int append_field(u32 slot, u32 stack)
 
 	// A write across two pages could half succeed.
 	if (used != w->cursor.len || used >= size || length_at % PAGE == PAGE - 1 ||
-	    !format_context(slot, true, min(size - used - 1, MAX_FORMATTED)))
+	    !format_context(slot, true, min(size - used - 1, USUAL_FORMATTED)))
 		return false;
 
 	u64 len = formatted_len(w), grown = used + len;

@@ -108,7 +108,7 @@ INLINE void write_header(u32 slot, struct work *w, struct note *note, u64 writer
 	w->found = note->parent;
 	start_client_span(slot, w);
 	w->found = w->event.context;
-	if (!format_context(slot, false, min(size - used, MAX_FORMATTED)))
+	if (!format_context(slot, false, min(size - used, USUAL_FORMATTED)))
 		return;
 
 	u64 len = formatted_len(w);

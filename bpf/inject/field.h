@@ -64,6 +64,14 @@ GLOBAL int has_room(u64 sk, u32 len)
 	return tcp_has_room(sk, len);
 }
 
+// Returns how much context may be inserted at an offset. A long baggage for which the socket has no room
+// would cost the call its IDs too.
+INLINE u32 insert_room(u64 sk, u32 offset)
+{
+	return extra_baggage && has_room(sk, offset + USUAL_FORMATTED + extra_baggage) ? MAX_FORMATTED
+										       : USUAL_FORMATTED;
+}
+
 // Carries out the plans of the streams whose blocks this message holds. Returns whether there may be more.
 INLINE bool insert_fields(struct sk_msg_md *msg, u32 slot, struct work *w, struct conn *conn)
 {
@@ -88,8 +96,11 @@ INLINE bool insert_fields(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 		// If it is not sent now, the application offers it again.
 		if ((s32)end > (s32)msg->size)
 			return false;
+
+		u32 room = insert_room(sk, end);
+
 		w->found = x->context;
-		format_context(slot, true, DEFAULT_MAX_FRAME - x->frame_len);
+		format_context(slot, true, min(room, DEFAULT_MAX_FRAME - x->frame_len));
 		if (frame < 0) {
 			x->planned = false;
 			count_inject_fault(w->formatted);

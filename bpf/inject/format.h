@@ -6,8 +6,11 @@
 
 #define B3_LEN 51
 #define JAEGER_LEN 53
-// No context takes more.
-#define MAX_FORMATTED 2048
+// No context takes more than the first, unless its baggage is longer than usual. None takes more than the
+// second. Only the sk_msg program asks for that, as it reaches past work.event_data into the window.
+#define USUAL_FORMATTED 2048
+#define MAX_FORMATTED 16384
+_Static_assert(offsetof(struct work, event_data) + MAX_FORMATTED + 2 <= sizeof(struct work), "too long");
 
 // What a field takes in HPACK, if its value is short: a kind, two lengths, the name and the value.
 #define FIELD_LEN(name, value_len) (3 + sizeof(name) - 1 + (value_len))
@@ -33,9 +36,10 @@ INLINE bool may_inject(u32 pid)
 	return process && !process->has_sdk && !POLICY(no_injection);
 }
 
+// Baggage comes last, so every field and every value starts within the usual length.
 INLINE u8 *formatted_at(struct work *w, u32 index)
 {
-	return w->event_data + BOUND(index, MAX_FORMATTED - 1);
+	return w->event_data + BOUND(index, USUAL_FORMATTED - 1);
 }
 
 // Adds all of a field but its value, and returns the place for that. In HPACK it is a literal that leaves the
@@ -59,7 +63,7 @@ INLINE u8 *add_field(struct work *w, bool hpack, const char *name, const u32 nam
 		__builtin_memcpy(text, name, name_len);
 		text[name_len] = ':';
 		text[name_len + 1] = ' ';
-		text = formatted_at(w, value + len);
+		text = w->event_data + BOUND(value + len, MAX_FORMATTED - 1);
 		text[0] = '\r';
 		text[1] = '\n';
 		w->formatted = value + len + 2;
@@ -111,6 +115,11 @@ GLOBAL int format_other_ids(u32 slot, u32 hpack)
 	return 0;
 }
 
+INLINE bool list_fits(const struct work *w, u32 len, u32 room)
+{
+	return w->formatted + FIELD_LEN("tracestate", len) + 2 <= room;
+}
+
 GLOBAL int format_carried(u32 slot, u32 hpack, u32 room, u32 kind)
 {
 	struct work *w = find_work(slot);
@@ -121,14 +130,20 @@ GLOBAL int format_carried(u32 slot, u32 hpack, u32 room, u32 kind)
 	struct carried *carried = find_carried(w->found.carried);
 	u32 len = carried ? list_of(carried, kind)->to - list_of(carried, kind)->from : 0;
 
-	if (!carried || (len && w->formatted + FIELD_LEN("tracestate", len) + 2 > room)) {
+	if (extra_baggage && carried && len > USUAL_BAGGAGE && !list_fits(w, len, room)) {
+		struct carried_list *list = list_of(carried, kind);
+
+		len = list->usual_to > list->from ? list->usual_to - list->from : 0;
+		count(FAULT_CARRIED_CUT);
+	}
+	if (!carried || (len && !list_fits(w, len, room))) {
 		count(FAULT_CARRIED_CUT);
 		// Once is enough.
 		w->found.has_own |= carried ? 0 : 0xff;
 	} else if (len) {
 		bpf_probe_read_kernel(kind == CARRIED_BAGGAGE ? ADD_FIELD("baggage", len)
 							      : ADD_FIELD("tracestate", len),
-				      BOUND(len, 2 * MAX_BAGGAGE - 1),
+				      BOUND(len - 1, LONGEST_BAGGAGE - 1) + 1,
 				      (void *)list_address(carried, kind, list_of(carried, kind)->from));
 	}
 	return 0;
@@ -156,9 +171,9 @@ GLOBAL int format_context(u32 slot, u32 hpack, u32 room)
 	return true;
 }
 
-// Returns work.formatted, unless that is 0. Before 6.8 a test for 0 does not tell the verifier that a size is
-// above it.
+// Returns work.formatted, unless that is 0 or more than usual. Before 6.8 a test for 0 does not tell the
+// verifier that a size is above it.
 INLINE u64 formatted_len(const struct work *w)
 {
-	return BOUND(w->formatted - 1, MAX_FORMATTED - 1) + 1;
+	return BOUND(w->formatted - 1, USUAL_FORMATTED - 1) + 1;
 }

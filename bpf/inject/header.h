@@ -69,7 +69,7 @@ int us_enrol(struct bpf_sock_ops *ops)
 INLINE bool insert_header(struct sk_msg_md *msg, u32 slot, struct work *w, struct conn *conn, u32 offset)
 {
 	w->found = conn->context;
-	format_context(slot, false, MAX_FORMATTED);
+	format_context(slot, false, insert_room(w->sk, offset));
 	if (!w->formatted)
 		return true;
 	if (!tcp_has_room(w->sk, offset + w->formatted) || !prepare_gap(msg, offset))

@@ -24,17 +24,9 @@ INLINE bool prepare_gap(struct sk_msg_md *msg, u32 offset)
 	return !bpf_msg_pull_data(msg, 0, offset + 1, 0);
 }
 
-// Copies the piece of the given size, a power of two, if the length of what format_context has made has that
-// bit.
-INLINE bool copy_piece(struct sk_msg_md *msg, struct work *w, const u32 size)
+// Copies a part of what format_context has made.
+INLINE bool copy_formatted(struct sk_msg_md *msg, struct work *w, u64 at, const u32 size)
 {
-	// Read anew each time, so that the verifier need not remember which bits it has.
-	u32 len = *(volatile u32 *)&w->formatted;
-
-	if (!(len & size))
-		return true;
-
-	u64 at = BOUND(len & -(2 * size), MAX_FORMATTED - 1);
 	u8 *to = msg->data + at;
 
 	if ((void *)(to + size) > msg->data_end)
@@ -47,12 +39,38 @@ INLINE bool copy_piece(struct sk_msg_md *msg, struct work *w, const u32 size)
 	return true;
 }
 
+// Copies the piece of the given size, a power of two, if the length of the whole has that bit.
+INLINE bool copy_piece(struct sk_msg_md *msg, struct work *w, const u32 size)
+{
+	// Read anew each time, so that the verifier need not remember which bits it has.
+	u32 len = *(volatile u32 *)&w->formatted;
+
+	return !(len & size) || copy_formatted(msg, w, BOUND(len, (MAX_FORMATTED - 1) & -(2 * size)), size);
+}
+
+#define LONG_PART 512
+
+// Copies what comes before those pieces, which only a long baggage makes.
+INLINE bool copy_long_start(struct sk_msg_md *msg, struct work *w)
+{
+	if (!extra_baggage)
+		return true;
+#pragma nounroll
+	for (u32 at = 0; at < LONGEST_BAGGAGE; at += LONG_PART) {
+		if (at >= (*(volatile u32 *)&w->formatted & -USUAL_FORMATTED))
+			break;
+		if (!copy_formatted(msg, w, BOUND(at, LONGEST_BAGGAGE - LONG_PART), LONG_PART))
+			return false;
+	}
+	return true;
+}
+
 // Copies that over the message's bytes from offset on. A loop would be too much for the verifier.
 INLINE bool fill_gap(struct sk_msg_md *msg, struct work *w, u32 offset)
 {
-	return !bpf_msg_pull_data(msg, offset, offset + w->formatted, 0) && copy_piece(msg, w, 1024) &&
-	       copy_piece(msg, w, 512) && copy_piece(msg, w, 256) && copy_piece(msg, w, 128) &&
-	       copy_piece(msg, w, 64) && copy_piece(msg, w, 32) && copy_piece(msg, w, 16) &&
-	       copy_piece(msg, w, 8) && copy_piece(msg, w, 4) && copy_piece(msg, w, 2) &&
-	       copy_piece(msg, w, 1);
+	return !bpf_msg_pull_data(msg, offset, offset + w->formatted, 0) && copy_long_start(msg, w) &&
+	       copy_piece(msg, w, 1024) && copy_piece(msg, w, 512) && copy_piece(msg, w, 256) &&
+	       copy_piece(msg, w, 128) && copy_piece(msg, w, 64) && copy_piece(msg, w, 32) &&
+	       copy_piece(msg, w, 16) && copy_piece(msg, w, 8) && copy_piece(msg, w, 4) &&
+	       copy_piece(msg, w, 2) && copy_piece(msg, w, 1);
 }

@@ -46,6 +46,7 @@ type Config struct {
 	KubePeers            bool
 
 	Propagators   []policy.Propagator
+	ExtraBaggage  int
 	AttachHelpers bool
 	Switches      policy.Switches
 	trustAll      bool

@@ -7,12 +7,23 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/policy"
 )
 
 const none = "none"
 
 var propagators = []policy.Propagator{policy.TraceContext, policy.Baggage, policy.B3, policy.B3Multi, policy.Jaeger}
+
+func setMaxBaggage(c *Config, value string) error {
+	const usual, most = 1 << 10, 8 << 10
+	var size conf.Size
+	if size.UnmarshalText([]byte(value)) != nil || size < usual || size > most {
+		return errors.New("is not valid; use a size from 1KiB to 8KiB, such as 4KiB")
+	}
+	c.ExtraBaggage = int(size - usual)
+	return nil
+}
 
 // addPropagator leaves Propagators empty, and not nil, once it has been given none.
 func addPropagator(c *Config, value string) error {

@@ -71,6 +71,8 @@ var options = []option{
 		help: "`MODE` of passing context on: auto, header, tcp-option or off"},
 	{name: "propagators", kind: list, preset: "tracecontext,baggage", standard: "OTEL_PROPAGATORS", set: addPropagator,
 		help: "`FORMATS` of context: tracecontext, baggage, b3, b3multi, jaeger or none"},
+	{name: "max-baggage", preset: "1KiB", set: setMaxBaggage,
+		help: "`SIZE` of the baggage that a request's calls get, up to 8KiB"},
 	{name: "trusted-networks", live: true, kind: list, preset: "all", set: addTrusted,
 		help: "accept context only from traced processes and these `NETWORKS`: CIDRs, loopback, private, all or none"},
 	{name: "attach-helpers", kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.AttachHelpers = on }),

@@ -64,6 +64,18 @@ func NewLoader(types *btf.Spec, cache *btf.Cache, sizes map[string]uint32) (*Loa
 // Configure sets what the programs that are loaded from now on will see.
 func (l *Loader) Configure(settings *UsLoadSettings) { l.settings = *settings }
 
+// ExtendBaggage makes room for more bytes of a request's baggage than usual. It must come before a program that
+// carries baggage is loaded.
+func (l *Loader) ExtendBaggage(extra uint32) error {
+	if extra == 0 {
+		return nil
+	}
+	// The entries outgrow their type.
+	m := l.spec.Maps[UsMapUsCarried]
+	m.Key, m.Value, m.ValueSize = nil, nil, m.ValueSize+extra
+	return l.spec.Variables[UsVarExtraBaggage].Set(uint64(extra))
+}
+
 // Map returns a map, creating it if need be. It stays the Loader's.
 func (l *Loader) Map(name string) (*ebpf.Map, error) {
 	if m := l.maps[name]; m != nil {
@@ -134,8 +146,10 @@ func (l *Loader) alone(name string, c cast) (*ebpf.CollectionSpec, ebpf.Collecti
 	}
 	spec := &ebpf.CollectionSpec{
 		Maps: map[string]*ebpf.MapSpec{".rodata": l.spec.Maps[".rodata"]}, Programs: map[string]*ebpf.ProgramSpec{name: program},
-		Variables: map[string]*ebpf.VariableSpec{UsVarSettings: l.spec.Variables[UsVarSettings]},
-		Types:     l.spec.Types, ByteOrder: l.spec.ByteOrder,
+		Variables: map[string]*ebpf.VariableSpec{
+			UsVarSettings: l.spec.Variables[UsVarSettings], UsVarExtraBaggage: l.spec.Variables[UsVarExtraBaggage],
+		},
+		Types: l.spec.Types, ByteOrder: l.spec.ByteOrder,
 	}
 	options := ebpf.CollectionOptions{MapReplacements: map[string]*ebpf.Map{}, Cache: l.cache}
 	options.Programs.KernelTypes = l.types

@@ -37,15 +37,16 @@ type UsCallSite struct {
 type UsCarried struct {
 	_     structs.HostLayout
 	Lists [2]struct {
-		_    structs.HostLayout
-		Len  uint16
-		From uint16
-		To   uint16
-		Cut  bool
-		Pad  uint8
+		_       structs.HostLayout
+		Len     uint16
+		From    uint16
+		To      uint16
+		UsualTo uint16
+		Cut     bool
+		Pad     uint8
 	}
 	Indexed bool
-	Pad     [7]uint8
+	Pad     [3]uint8
 	Text    [1672]uint8
 }
 
@@ -1055,6 +1056,7 @@ const (
 	UsProgUsXnetCall         = "us_xnet_call"
 	UsProgUsXnetServe        = "us_xnet_serve"
 	UsProgUsXnetWrite        = "us_xnet_write"
+	UsVarExtraBaggage        = "extra_baggage"
 	UsVarMergedTypes         = "merged_types"
 	UsVarMessageEventType    = "message_event_type"
 	UsVarSettings            = "settings"
@@ -1218,6 +1220,7 @@ type UsMapSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsVariableSpecs struct {
+	ExtraBaggage     *ebpf.VariableSpec `ebpf:"extra_baggage"`
 	MergedTypes      *ebpf.VariableSpec `ebpf:"merged_types"`
 	MessageEventType *ebpf.VariableSpec `ebpf:"message_event_type"`
 	Settings         *ebpf.VariableSpec `ebpf:"settings"`
@@ -1347,6 +1350,7 @@ func (m *UsMaps) Close() error {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsVariables struct {
+	ExtraBaggage     *ebpf.Variable `ebpf:"extra_baggage"`
 	MergedTypes      *ebpf.Variable `ebpf:"merged_types"`
 	MessageEventType *ebpf.Variable `ebpf:"message_event_type"`
 	Settings         *ebpf.Variable `ebpf:"settings"`
