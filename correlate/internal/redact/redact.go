@@ -28,7 +28,8 @@ func Path(path []byte) []byte {
 		out, copied = append(append(out, text[copied:start]...), attrs.Redacted...), end
 	}
 	parent := ""
-	for start, end := 0, 0; start < len(text); start = end + 1 {
+	var end int
+	for start := 0; start < len(text); start = end + 1 {
 		for end = start; end < len(text) && text[end] != '/' && text[end] != ';'; {
 			end++
 		}
@@ -125,7 +126,8 @@ func hasToken(s string) bool {
 		strings.Contains(s, ";jsessionid=") || endsInSignature(s) {
 		return true
 	}
-	for start, end := 0, 0; start < len(s); start = end + 1 {
+	var end int
+	for start := 0; start < len(s); start = end + 1 {
 		for end = start; end < len(s) && isBase64(s[end]); {
 			end++
 		}

@@ -57,12 +57,13 @@ func (g *guesses) find(r *Request, mounted int, learn bool) *node {
 	for path := r.Path; path != "" && (at != nil || learn); {
 		sent, rest := nextSegment(path)
 		sent = withoutParameters(sent)
-		segment, ok := sent, true
+		segment := sent
 		switch {
 		case len(segments) == maxDepth:
 			segment, rest = conf.AnyRest, ""
 		case len(r.Path)-len(rest) < mounted || sent == "" || sent != conf.AnyRest && at.child(sent) != nil:
 		default:
+			var ok bool
 			if segment, ok = g.step(t, at, sent, parent, rest == ""); !ok {
 				return nil
 			}

@@ -15,7 +15,8 @@ func Random(s string) bool {
 	}
 	// The more of it that falls into short or unspeakable pieces, the less it is a name or a title.
 	noise := 0
-	for start, end := 0, 0; start < len(s); start = end + 1 {
+	var end int
+	for start := 0; start < len(s); start = end + 1 {
 		for end = start; end < len(s) && s[end] != '-' && s[end] != '_'; {
 			end++
 		}

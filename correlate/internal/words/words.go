@@ -104,7 +104,8 @@ func StartsWithVerb(name string) bool {
 // HasKnownWord reports whether a name starts with a verb or holds a common word, as random letters hardly do.
 func HasKnownWord(name string) bool {
 	known := StartsWithVerb(name)
-	for word := ""; name != "" && !known; {
+	for name != "" && !known {
+		var word string
 		word, name = cutWord(name)
 		known = len(word) > 3 && startsWithKnownWord(strings.ToLower(word))
 	}
