@@ -1,7 +1,7 @@
 // Tells which library connects a socket, by the object that its code holds across the call.
 #pragma once
 
-#include "lib/process.h"
+#include "core/state.h"
 #include "runtimes/libuv.h"
 
 // Where a Python socket has its descriptor and its family, and then its type.
@@ -13,7 +13,8 @@
 enum holder {
 	HOLDER_UNKNOWN,
 	HOLDER_LIBUV,
-	HOLDER_PYTHON
+	HOLDER_PYTHON,
+	HOLDER_UNSEEN
 };
 
 GLOBAL int holder_at(u64 address, u32 fd, u32 family)
@@ -30,19 +31,23 @@ GLOBAL int holder_at(u64 address, u32 fd, u32 family)
 // Called during the current thread's call of connect.
 GLOBAL int find_holder(u64 sk)
 {
-	struct regs regs;
+	u32 slot;
+	struct work *w = claim_work(&slot);
 
-	bpf_probe_read_kernel(&regs, sizeof(regs), (void *)user_regs());
+	if (!w)
+		return HOLDER_UNSEEN;
+	bpf_probe_read_kernel(&w->regs, sizeof(w->regs), (void *)user_regs());
 
-	u32 fd = SYSCALL_ARG1(&regs), family = FIELD(sock_common, sk, skc_family);
-	u64 kept[] = { KEPT_REGISTERS(&regs) };
+	u32 fd = SYSCALL_ARG1(&w->regs), family = FIELD(sock_common, sk, skc_family);
+	u64 kept[] = { KEPT_REGISTERS(&w->regs) }, stack = w->regs.sp;
 	enum holder holder = HOLDER_UNKNOWN;
 
+	release_work(w);
 #pragma nounroll
 	for (u32 i = 0; i < sizeof(kept) / sizeof(*kept) && !holder; i++)
 		holder = holder_at(kept[i], fd, family);
 #pragma nounroll
 	for (u32 i = 0; i < SAVED_WORDS && !holder; i++)
-		holder = holder_at(user_word(regs.sp + 8 * i), fd, family);
+		holder = holder_at(user_word(stack + 8 * i), fd, family);
 	return holder;
 }
