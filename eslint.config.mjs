@@ -5,5 +5,5 @@ export default [
   { ignores: ["bin/", "dist/", ".cache/"] },
   js.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: "error", "prefer-const": "error" } },
-  { files: ["agent/internal/admin/page/*.js"], languageOptions: { globals: globals.browser } },
+  { files: ["agent/internal/viewer/page/*.js"], languageOptions: { globals: globals.browser } },
 ];

@@ -12,7 +12,7 @@ import (
 
 	"github.com/underspan/underspan/agent/internal/admin"
 	"github.com/underspan/underspan/agent/internal/display"
-	"github.com/underspan/underspan/agent/internal/terminal"
+	"github.com/underspan/underspan/agent/internal/viewer/terminal"
 	"github.com/underspan/underspan/internal/screen"
 	"github.com/underspan/underspan/internal/traces"
 )

@@ -1,4 +1,4 @@
-// Package admin is the agent's HTTP server for metrics, health, status and recent traces, and the client that asks it.
+// Package admin is the agent's HTTP server for metrics, health, status and the viewer, and the client that asks it.
 package admin
 
 import (
@@ -13,6 +13,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
+	"github.com/underspan/underspan/agent/internal/viewer"
 	"github.com/underspan/underspan/internal/traces"
 )
 
@@ -65,8 +66,7 @@ func Listen(o Options) (*Server, error) {
 	} else {
 		private.HandleFunc("GET /status", s.serveStatus)
 	}
-	addAPI(private, o.Traces)
-	addPage(private)
+	viewer.Register(private, o.Traces)
 	mux.Handle("GET /", guard{next: private, token: o.Token, loopback: IsLoopback(s.addr)})
 	s.http = &http.Server{
 		Handler:           mux,
@@ -112,7 +112,7 @@ func (s *Server) serveStatus(w http.ResponseWriter, _ *http.Request) {
 		http.Error(w, "the agent is starting", http.StatusServiceUnavailable)
 		return
 	}
-	writeJSON(w, (*status)())
+	viewer.WriteJSON(w, (*status)())
 }
 
 func refuseStatus(w http.ResponseWriter, _ *http.Request) {

@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
-	"github.com/underspan/underspan/agent/internal/jaeger"
+	"github.com/underspan/underspan/agent/internal/sampling/jaeger"
 	"github.com/underspan/underspan/internal/conf"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/agent/internal/jaeger"
+	"github.com/underspan/underspan/agent/internal/sampling/jaeger"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/policy"
 )

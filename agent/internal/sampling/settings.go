@@ -14,7 +14,7 @@ import (
 	"golang.org/x/net/http/httpguts"
 	"golang.org/x/text/unicode/norm"
 
-	"github.com/underspan/underspan/agent/internal/jaeger"
+	"github.com/underspan/underspan/agent/internal/sampling/jaeger"
 	"github.com/underspan/underspan/internal/policy"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/underspan/underspan/agent/internal/jaeger"
+	"github.com/underspan/underspan/agent/internal/sampling/jaeger"
 )
 
 const (

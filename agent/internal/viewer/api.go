@@ -1,4 +1,4 @@
-package admin
+package viewer
 
 import (
 	"cmp"
@@ -23,7 +23,7 @@ type api struct {
 func addAPI(mux *http.ServeMux, source traces.Source) {
 	a := api{source, make(chan struct{}, maxAnswers)}
 	mux.Handle("GET /api/services", a.handler(a.services))
-	mux.Handle("GET /api/map", a.handler(func(w http.ResponseWriter, _ *http.Request) { writeJSON(w, source.Map()) }))
+	mux.Handle("GET /api/map", a.handler(func(w http.ResponseWriter, _ *http.Request) { WriteJSON(w, source.Map()) }))
 	mux.Handle("GET /api/traces", a.handler(a.search))
 	mux.Handle("GET /api/traces/{id}", a.handler(a.trace))
 }
@@ -50,7 +50,7 @@ func (a api) services(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, fmt.Sprintf("window: %q %v", text, err), http.StatusBadRequest)
 		return
 	}
-	writeJSON(w, a.source.Overview(window, r.URL.Query().Has("charts")))
+	WriteJSON(w, a.source.Overview(window, r.URL.Query().Has("charts")))
 }
 
 func (a api) search(w http.ResponseWriter, r *http.Request) {
@@ -59,7 +59,7 @@ func (a api) search(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, err.Error(), http.StatusBadRequest)
 		return
 	}
-	writeJSON(w, a.source.Search(q))
+	WriteJSON(w, a.source.Search(q))
 }
 
 func (a api) trace(w http.ResponseWriter, r *http.Request) {
@@ -71,7 +71,7 @@ func (a api) trace(w http.ResponseWriter, r *http.Request) {
 	switch format := traces.Format(r.URL.Query().Get("format")); format {
 	case "":
 		if trace := a.source.Trace(id); trace != nil {
-			writeJSON(w, trace)
+			WriteJSON(w, trace)
 			return
 		}
 	case traces.OTLP, traces.Jaeger:
@@ -93,7 +93,8 @@ func (a api) trace(w http.ResponseWriter, r *http.Request) {
 	http.Error(w, fmt.Sprintf("there is no trace %s here: it was not sampled, has not ended, or has made room for newer ones", id), http.StatusNotFound)
 }
 
-func writeJSON(w http.ResponseWriter, value any) {
+// WriteJSON answers with a value.
+func WriteJSON(w http.ResponseWriter, value any) {
 	w.Header().Set("Content-Type", "application/json")
 	_ = json.NewEncoder(w).Encode(value) // fails only if the client has gone
 }
