@@ -59,6 +59,7 @@ type tracer interface {
 	SetSwitches(policy.Switches) error
 	LeaveToSDK(pid uint32) error
 	Pending(event.Conn, uint32) bool
+	Quiet(event.Conn) bool
 	Features() []report.Feature
 	Hooks() string
 	Losses() report.Losses

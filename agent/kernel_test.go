@@ -103,6 +103,8 @@ func (k *fakeKernel) Stop() {
 
 func (*fakeKernel) LeaveToSDK(uint32) error { return nil }
 
+func (*fakeKernel) Quiet(event.Conn) bool { return true }
+
 // Pending holds for the requests of every second connection.
 func (*fakeKernel) Pending(conn event.Conn, _ uint32) bool { return conn.Socket%2 == 0 }
 

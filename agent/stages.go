@@ -88,7 +88,9 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 	s.processes.Locate(locator.Locate, s.cluster)
 	s.pipeline.KeepWhileRunning(s.processes.Running)
 	s.correlator = correlate.New(s.processes.Resource, s.placed(s.emit))
-	s.correlator.SetHooks(correlate.Hooks{Trace: s.placed(s.pipeline.Trace), LeaveToSDK: s.tracer.LeaveToSDK, Now: clock.Boot})
+	s.correlator.SetHooks(correlate.Hooks{
+		Trace: s.placed(s.pipeline.Trace), LeaveToSDK: s.tracer.LeaveToSDK, Now: clock.Boot, Quiet: s.tracer.Quiet,
+	})
 	s.correlator.Configure(cfg.Spans)
 	s.reloader = a.newReloader(s, cfg)
 

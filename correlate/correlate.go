@@ -41,6 +41,7 @@ type Correlator struct {
 	open       openRequests
 	streams    streams
 	messages   messages
+	positions  positions
 	builder    attrs.Builder
 	stems      stems
 	bootToWall int64
@@ -61,6 +62,7 @@ type Correlator struct {
 // gives emit each span as it ends. The span is reused after emit returns.
 func New(resource func(pid uint32) *span.Resource, emit func(*span.Span)) *Correlator {
 	c := &Correlator{resource: resource, out: emit, stems: stems{seed: maphash.MakeSeed()}}
+	c.positions.emit, c.positions.lost = c.emit, &c.lost[positionUnknown]
 	c.Configure(conf.Spans{})
 	c.reset()
 	return c
@@ -110,6 +112,8 @@ func (c *Correlator) Handle(e *event.Event) {
 		c.abort(e)
 		c.abortStreams(e)
 		c.messages.handle(c, e)
+	case event.Settled, event.Slipped:
+		c.positions.handle(e)
 	case event.ConnectFailed:
 		c.connectFailed(e)
 	default:
@@ -169,28 +173,14 @@ func (c *Correlator) abort(e *event.Event) {
 	c.open.remove(e.Conn, func(r *request) bool {
 		switch {
 		case e.Cause == event.FramingLost || r.overtakenBy(e.Seq):
-		case r.seq == e.Seq:
+		case r.seq == e.Seq && e.Status != 0:
 			c.end(r, e.Time, e.Status, errorType(e))
 		default:
+			r.leavePosition()
 			c.end(r, e.Time, 0, errorType(e))
 		}
 		return true
 	})
-}
-
-func (c *Correlator) connectFailed(e *event.Event) {
-	r := c.open.blank()
-	r.span.Name, r.span.Kind, r.span.Protocol = "connect", span.Client, span.TCP
-	c.builder.Reset(r.span.Attrs)
-	if remote := e.Endpoints.Remote; remote.IsValid() {
-		c.builder.Addr(attrs.ServerAddress, remote.Addr())
-		c.builder.Int(attrs.ServerPort, int(remote.Port()))
-		c.builder.Const(attrs.Transport, "tcp")
-	}
-	c.begin(r, e, e.Began)
-	r.facts = event.Facts{} // The socket is as old as the span.
-	c.end(r, e.Time, 0, errorType(e))
-	c.open.recycle(r)
 }
 
 // Expire frees the requests whose end was lost. Call it every few seconds, between batches of events,
@@ -218,6 +208,7 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 	c.streams.expire(bootNow, readUpTo, pending)
 	c.messages.expire(c, bootNow, readUpTo, pending)
 	c.lost[headExpired].Add(c.heads.expire(bootNow, pending))
+	c.positions.expire(bootNow)
 	c.routes.Expire(bootNow)
 	c.keeper.Expire(bootNow)
 	c.judge.Expire()
@@ -226,6 +217,7 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 // Close releases the spans that wait for an SDK to export. It counts the open requests as lost, since their outcome
 // is unknown, and frees them. Call Expire just before, so that those which the kernel has counted are left out.
 func (c *Correlator) Close() {
+	c.positions.close()
 	c.judge.Release(math.MaxInt64)
 	for _, q := range c.open.conns.all {
 		for r := q.first; r != nil; r = r.next {

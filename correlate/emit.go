@@ -1,6 +1,7 @@
 package correlate
 
 import (
+	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -14,11 +15,14 @@ type Hooks struct {
 	LeaveToSDK func(pid uint32) error
 	// Now is the time on CLOCK_BOOTTIME.
 	Now func() int64
+	// Quiet reports whether a connection has no reply due or unread. Without it, the events alone decide.
+	Quiet func(event.Conn) bool
 }
 
-// SetHooks must be called before the first event, with every field set.
+// SetHooks must be called before the first event, with every field set but perhaps Quiet.
 func (c *Correlator) SetHooks(h Hooks) {
 	c.judge.Trace, c.judge.Leave, c.judge.Now = h.Trace, h.LeaveToSDK, h.Now
+	c.positions.quiet = h.Quiet
 	c.keeper.Export = func(s *span.Span) {
 		if s.Sampled = true; c.judge.Admit(s, c.latest) {
 			h.Trace(s)
@@ -46,6 +50,7 @@ func (c *Correlator) Tick() {
 		readUpTo = c.judge.Now()
 	}
 	c.ticking = false
+	c.positions.tick(readUpTo)
 	c.judge.Release(readUpTo)
 }
 

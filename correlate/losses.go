@@ -10,6 +10,7 @@ const (
 	tooManyOpen loss = iota
 	undecodable
 	openAtShutdown
+	positionUnknown
 	// The kernel counts these four too, but not for the protocols other than HTTP once a call has arrived.
 	ringFull
 	framingLost
@@ -21,6 +22,7 @@ const (
 	blockUndecodable
 	tableDropped
 	decoderDropped
+	recordsUncounted
 	lossCount
 )
 
@@ -31,6 +33,7 @@ func (c *Correlator) Losses() report.Losses {
 			"too_many_open":    c.lost[tooManyOpen].Load(),
 			"undecodable":      c.lost[undecodable].Load(),
 			"open_at_shutdown": c.lost[openAtShutdown].Load(),
+			"position_unknown": c.lost[positionUnknown].Load(),
 			"ring_full":        c.lost[ringFull].Load(),
 			"framing_lost":     c.lost[framingLost].Load(),
 			"close_unseen":     c.lost[closeUnseen].Load(),
@@ -41,6 +44,7 @@ func (c *Correlator) Losses() report.Losses {
 			"header_block_undecodable": c.lost[blockUndecodable].Load(),
 			"header_table_dropped":     c.lost[tableDropped].Load(),
 			"session_dropped":          c.lost[decoderDropped].Load(),
+			"records_uncounted":        c.lost[recordsUncounted].Load(),
 		},
 	}
 	c.addFaults(losses.Faults)

@@ -1,8 +1,12 @@
 package correlate
 
 import (
+	"maps"
+	"slices"
+
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/span"
 )
 
 const (
@@ -28,6 +32,7 @@ type messages struct {
 type session struct {
 	c        *Correlator
 	protocol uint8
+	role     span.Kind
 	decoder  dialog.Decoder
 	// size is the decoder's, when last asked.
 	size int
@@ -37,9 +42,10 @@ type session struct {
 	open []*call
 	// unsorted is set unless the keys of the open calls ascend.
 	unsorted bool
-	// doubtful is set from a lost event until no request is pending, and lastKey is that of the latest call.
-	doubtful bool
-	lastKey  uint64
+	// doubtful is set from a loss until no request is pending, and lastKey is that of the latest call.
+	doubtful   bool
+	doubtedFor loss
+	lastKey    uint64
 	// goneAt is when the kernel was first found not to follow the connection, or 0.
 	goneAt int64
 }
@@ -60,7 +66,7 @@ func (ms *messages) handle(c *Correlator, e *event.Event) {
 	case event.MessagePart, event.MessageEnd, event.Call:
 		if s := ms.session(c, e); s != nil {
 			ms.take(s, e)
-		} else if e.Kind == event.Call && !e.Message.Tentative {
+		} else if e.Kind == event.Call {
 			c.lost[tooManyOpen].Add(1)
 		}
 	}
@@ -85,14 +91,14 @@ func (ms *messages) session(c *Correlator, e *event.Event) *session {
 			return nil
 		}
 		s.loseAll(ringFull)
-		s.protocol, s.doubtful = m.Protocol, m.AfterGap
-		ms.newDecoder(s, dialog.Conn{Role: e.Role, Fresh: m.Fresh && !m.AfterGap})
+		s.protocol, s.role, s.doubtful, s.doubtedFor = m.Protocol, e.Role, m.AfterGap, ringFull
+		ms.newDecoder(s, m.Fresh && !m.AfterGap)
 	}
 	return s
 }
 
-func (ms *messages) newDecoder(s *session, conn dialog.Conn) {
-	conn.Shared, conn.HTTP, conn.Open = &ms.shared[s.protocol], &s.c.http, s
+func (ms *messages) newDecoder(s *session, fresh bool) {
+	conn := dialog.Conn{Role: s.role, Fresh: fresh, Shared: &ms.shared[s.protocol], HTTP: &s.c.http, Open: s}
 	ms.decoderBytes -= s.size
 	s.decoder, s.size = messageProtocols[s.protocol](conn), 0
 }
@@ -130,8 +136,18 @@ func (ms *messages) take(s *session, e *event.Event) {
 	size := s.decoder.Size()
 	ms.decoderBytes, s.size = ms.decoderBytes+size-s.size, size
 	if ms.decoderBytes > maxDecoderBytes {
+		ms.dropLargest()
+	}
+}
+
+// dropLargest replaces the decoders that hold most. It frees an eighth of the budget, so that the search is rare.
+func (ms *messages) dropLargest() {
+	for _, s := range slices.SortedFunc(maps.Values(ms.sessions), func(a, b *session) int { return b.size - a.size }) {
+		if ms.decoderBytes <= maxDecoderBytes-maxDecoderBytes/8 {
+			return
+		}
 		s.c.lost[decoderDropped].Add(1)
-		ms.newDecoder(s, dialog.Conn{Role: e.Role})
+		ms.newDecoder(s, false)
 	}
 }
 

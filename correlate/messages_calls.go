@@ -41,7 +41,7 @@ func (s *session) begin(e *event.Event) {
 	c, ms := s.c, &s.c.messages
 	r := c.open.blank()
 	call := ms.blank(r)
-	call.Key, call.Tentative, call.Ends, r.span.Kind = e.Message.Key, e.Message.Tentative, &e.Endpoints, e.Role
+	call.Key, call.Ends, r.span.Kind = e.Message.Key, &e.Endpoints, e.Role
 	call.Asked = e.Time
 	c.builder.Reset(r.span.Attrs)
 	if !s.decoder.Request(&ms.message, &call.Call, &c.builder) {
@@ -63,8 +63,9 @@ func (s *session) begin(e *event.Event) {
 	s.unsorted = len(s.open) > 0 && (s.unsorted || call.Key < s.open[len(s.open)-1].Key)
 	switch {
 	case ambiguous:
-		s.lose(call, ringFull)
+		s.lose(call, s.doubtedFor)
 	case ms.calls >= maxOpen || ms.callBytes+r.size > maxOpenBytes || s.unsorted && len(s.open) >= maxUnsorted:
+		s.doubtful, s.doubtedFor = true, tooManyOpen
 		s.lose(call, tooManyOpen)
 	default:
 		s.open = append(s.open, call)
@@ -74,17 +75,16 @@ func (s *session) begin(e *event.Event) {
 }
 
 func (s *session) lose(call *call, why loss) {
-	if !call.Tentative {
-		s.c.lost[why].Add(1)
-	}
+	s.c.lost[why].Add(1)
 	s.recycle(call)
 }
 
 func (s *session) emit(call *call, now int64) {
-	if !call.Tentative || call.Failure != "" {
-		call.request.responseHead = append(call.request.responseHead, call.ResponseHead...)
-		s.c.end(call.request, cmp.Or(call.Ended, now), call.Status, call.Failure)
+	if call.Uncounted {
+		s.c.lost[recordsUncounted].Add(1)
 	}
+	call.request.responseHead = append(call.request.responseHead, call.ResponseHead...)
+	s.c.end(call.request, cmp.Or(call.Ended, now), call.Status, call.Failure)
 	s.recycle(call)
 }
 
@@ -167,7 +167,10 @@ func (s *session) hangUp(e *event.Event) {
 			s.recycle(call)
 			continue
 		}
-		if call.Ended == 0 && !call.Tentative {
+		if call.Ended == 0 && call.Failure == "" && call.Status == 0 {
+			call.request.leavePosition()
+		}
+		if call.Ended == 0 {
 			call.Failure = cmp.Or(call.Failure, errorType(e))
 		}
 		s.emit(call, e.Time)

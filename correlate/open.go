@@ -37,6 +37,8 @@ type request struct {
 	facts event.Facts
 	// stem is nil if span.Stem is zero.
 	stem *stem
+	// position is that of its connection, if that was picked up midway.
+	position *position
 
 	next *request
 }
@@ -63,6 +65,7 @@ func (o *openRequests) blank() *request {
 }
 
 func (o *openRequests) recycle(r *request) {
+	r.leavePosition()
 	if len(o.spare) < maxSpare {
 		attrs := r.span.Attrs
 		if r.size > maxStemText { // Little text is not worth the time.

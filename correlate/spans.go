@@ -52,6 +52,9 @@ func (c *Correlator) place(r *request, e *event.Event, began int64) {
 	s.Start, r.began, r.facts = began+c.bootToWall, began, e.Facts
 	// Now and not at the end, by when the process may be gone and its PID reused.
 	s.Resource = c.resource(e.PID)
+	if e.Doubt.Unproven {
+		r.position = c.positions.begin(e, began)
+	}
 	c.judge.Begin(s, began, e.Context.Source, r.carries)
 }
 
@@ -120,7 +123,9 @@ func (c *Correlator) end(r *request, ended int64, status int, failure string) {
 		}
 		addFacts(r, end)
 	}
-	c.emit(s)
+	if r.position == nil || !c.positions.hold(r, ended) {
+		c.emit(s)
+	}
 }
 
 // errorType names the cause of an Abort or a ConnectFailed.

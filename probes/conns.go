@@ -54,6 +54,12 @@ func (t *Tracer) Pending(conn event.Conn, seq uint32) bool {
 	return open && found.Generation == conn.Generation && found.Pending
 }
 
+// Quiet reports whether a connection is followed, and has no reply due or unread.
+func (t *Tracer) Quiet(conn event.Conn) bool {
+	found, open := t.checkConn(conn.Socket, 0)
+	return open && found.Generation == conn.Generation && found.Quiet
+}
+
 // keysOf lists a map's keys. While entries come and go, some may be missed or listed twice.
 func keysOf[K any](m *ebpf.Map) []K {
 	var keys []K

@@ -29,7 +29,7 @@ func decode(record []byte, e *event.Event) error {
 	if len(record) > 0 && bpf.UsEventKind(record[0]) >= bpf.UsEventKindEVENT_FORK {
 		return decodeProcess(record, e)
 	}
-	if len(record) > 0 && bpf.UsEventKind(record[0]) >= bpf.UsEventKindEVENT_MESSAGES {
+	if len(record) > 0 && bpf.UsEventKind(record[0]) >= bpf.UsEventKindEVENT_MESSAGES && event.Kind(record[0]) < event.Settled {
 		return decodeMessage(record, e)
 	}
 	traffic, _, err := view[bpf.UsTrafficEvent](record)
@@ -49,7 +49,7 @@ func decode(record []byte, e *event.Event) error {
 	if e.Kind == event.Response {
 		return decodeResponse(record, &e.Sizes, &e.Facts)
 	}
-	if e.Kind == event.Abort || e.Kind == event.Reset {
+	if e.Kind == event.Abort || e.Kind == event.Reset || e.Kind >= event.Settled {
 		return nil
 	}
 
@@ -65,6 +65,8 @@ func decode(record []byte, e *event.Event) error {
 	e.Protocol = span.Protocol(request.Protocol)
 	if e.Kind == event.Block || e.Kind == event.Request && e.Protocol == span.HTTP2 {
 		e.Piece = event.Piece{Outgoing: request.Outgoing, Serial: request.Serial, First: request.First, Last: request.Last}
+	} else if e.Kind == event.Request {
+		e.Doubt = decodeDoubt(request)
 	}
 	if e.Kind == event.Request || e.Kind == event.ConnectFailed {
 		e.Began, e.Role, e.Facts.Connect = int64(request.Began), span.Kind(request.Role), event.Micros(request.ConnectUs)
@@ -111,6 +113,16 @@ func decodeContext(request *bpf.UsRequestEvent, c *event.Context) {
 	binary.NativeEndian.PutUint64(c.ID[:], from.Id)
 	binary.NativeEndian.PutUint64(c.Parent[:], from.Parent)
 	c.Sampled, c.Source = from.Flags&1 != 0, event.Source(from.Source)
+}
+
+// decodeDoubt reads a struct doubt.
+func decodeDoubt(request *bpf.UsRequestEvent) event.Doubt {
+	const unread = 0x02
+	flags, slips, excess := request.Pad[0], request.Pad[1], request.Pad[2]
+	if flags == 0 {
+		return event.Doubt{}
+	}
+	return event.Doubt{Unproven: true, Unread: flags&unread != 0, Slips: slips, Excess: excess}
 }
 
 func decodeEndpoints(request *bpf.UsRequestEvent, path []byte) event.Endpoints {

@@ -24,6 +24,8 @@ type kafkaWriter struct {
 	topics, places []string
 	links          []string
 	count          int
+	// skips is how many records of the next batch come before the offset that was asked for.
+	skips int
 }
 
 func (w *kafkaWriter) length(n int, fixed func(int) string) string {
@@ -76,7 +78,7 @@ func (w *kafkaWriter) response(body string) string {
 	return kafkaFrame(be32(w.id) + w.tags() + body + w.tags())
 }
 
-func (w *kafkaWriter) record(counted bool) string {
+func (w *kafkaWriter) record(delta int, counted bool) string {
 	field := func(s string) string { return varint(len(s)) + s }
 	headers := []string{field("token") + field(secret), field("null") + varint(-1)}[:w.r.IntN(3)]
 	if p := w.traceparent(); w.oneIn(2) {
@@ -85,18 +87,22 @@ func (w *kafkaWriter) record(counted bool) string {
 			w.links = append(w.links, p.context.ID.String())
 		}
 	}
-	return field("\x00" + varint(int(w.r.Int64()>>w.r.IntN(63))) + varint(0) + pick(w.r, varint(-1), field(secret)) +
+	return field("\x00" + varint(int(w.r.Int64()>>w.r.IntN(63))) + varint(delta) + pick(w.r, varint(-1), field(secret)) +
 		pick(w.r, varint(-1), field(w.filler(kafkaDecoy))) + varint(len(headers)) + strings.Join(headers, ""))
 }
 
-func (w *kafkaWriter) batch(attributes int, counted bool) string {
-	n, records := 1+w.r.IntN(3), ""
-	for range n {
-		records += w.record(counted)
+// kafkaOffset is that of the first record that counts, in each partition.
+const kafkaOffset = 41
+
+func (w *kafkaWriter) batch(offset, producer, attributes int, counted bool) string {
+	n, records := w.skips+1+w.r.IntN(3), ""
+	for i := range n {
+		records += w.record(i, counted && i >= w.skips)
 	}
 	if counted {
-		w.count += n
+		w.count += n - w.skips
 	}
+	offset, w.skips = offset-w.skips, 0
 	if w.oneIn(4) {
 		var packed bytes.Buffer
 		z := gzip.NewWriter(&packed)
@@ -104,18 +110,33 @@ func (w *kafkaWriter) batch(attributes int, counted bool) string {
 		z.Close()
 		attributes, records = attributes|1, packed.String()
 	}
-	return be64(41) + kafkaFrame(be32(0)+"\x02"+be32(0)+be16(attributes)+be32(n-1)+strings.Repeat("\x00", 30)+be32(n)+records)
+	return be64(offset) + kafkaFrame(be32(0)+"\x02"+be32(0)+be16(attributes)+be32(n-1)+be64(0)+be64(0)+be64(producer)+be16(0)+be32(0)+be32(n)+records)
 }
 
-func (w *kafkaWriter) records(topic string, partition, batches int) string {
+// records may hold an aborted transaction of producer 1, from offset 100, which is followed by one that commits.
+func (w *kafkaWriter) records(topic string, partition, batches int, aborts bool) string {
+	const transactional, marker = 0x10, 0x30
 	text := ""
-	for range batches {
-		text += w.batch(0, true)
+	for i := range batches {
+		if w.api == 1 && i == 0 {
+			w.skips = w.r.IntN(3)
+		}
+		text += w.batch(kafkaOffset+10*i, 1, pick(w.r, 0, transactional), true)
 		w.note(topic, partition)
 	}
+	if aborts {
+		text += w.batch(100, 1, transactional, false)
+		if batches > 0 {
+			text += w.batch(110, 2, transactional, true)
+		}
+		text += w.batch(120, 1, transactional, false) + w.batch(130, 1, marker, false)
+		if batches > 0 {
+			text += w.batch(140, 1, transactional, true)
+		}
+	}
 	if w.api == 1 && w.oneIn(3) {
-		cut := w.batch(0, false)
-		text += w.batch(0x30, false) + cut[:w.r.IntN(len(cut))]
+		cut := w.batch(210, 0, 0, false)
+		text += w.batch(200, 0, marker, false) + cut[:w.r.IntN(len(cut))]
 	}
 	if text == "" && w.oneIn(2) {
 		return w.length(-1, be32)
@@ -131,7 +152,7 @@ func (w *kafkaWriter) described(operation, failure string) described {
 	want := described{
 		"name": operation, "messaging.system.name": "kafka", "messaging.operation.name": operation, "messaging.client.id": "app",
 		"messaging.destination.name": "", "messaging.destination.partition.id": "", "messaging.batch.message_count": "",
-		"messaging.kafka.offset": "", "error.type": failure, "links": strings.Join(w.links, " "),
+		"messaging.kafka.offset": "", "kafka.offset": "", "error.type": failure, "links": strings.Join(w.links, " "),
 	}
 	if len(w.topics) == 1 {
 		want["name"], want["messaging.destination.name"] = operation+" "+w.topics[0], w.topics[0]
@@ -143,7 +164,7 @@ func (w *kafkaWriter) described(operation, failure string) described {
 		want["messaging.batch.message_count"] = strconv.Itoa(w.count)
 	}
 	if w.count == 1 {
-		want["messaging.kafka.offset"] = "41"
+		want["messaging.kafka.offset"], want["kafka.offset"] = "41", "41"
 	}
 	return want
 }
@@ -155,14 +176,14 @@ func (w *kafkaWriter) produce(acks int) (request, response string, want describe
 	topics, partitions, code := kafkaTopics[w.r.IntN(2):][:pick(w.r, 1, 1, 2)], pick(w.r, 1, 1, 2), pick(w.r, 0, 0, 10)
 	request = w.request(w.since(3, pick(w.r, w.length(-1, be16), w.text(secret))) + be16(acks) + be32(1000) +
 		w.array(len(topics), func(t int) string {
-			return w.topic(topics[t]) + w.array(partitions, func(p int) string { return be32(200+p) + w.records(topics[t], 200+p, 1) })
+			return w.topic(topics[t]) + w.array(partitions, func(p int) string { return be32(200+p) + w.records(topics[t], 200+p, 1, false) })
 		}))
 	if acks == 0 {
 		code = 0
 	}
 	want = w.described("send", map[int]string{10: "MESSAGE_TOO_LARGE"}[code])
 	if acks == 0 || code != 0 {
-		want["messaging.kafka.offset"] = ""
+		want["messaging.kafka.offset"], want["kafka.offset"] = "", ""
 	}
 	return request, w.response(w.array(len(topics), func(t int) string {
 		return w.topic(topics[t]) + w.array(partitions, func(p int) string {
@@ -184,9 +205,13 @@ func (w *kafkaWriter) fetch() (request, response string, want described) {
 			code, batches, failure = 1, 0, "OFFSET_OUT_OF_RANGE"
 			w.note(topic, p)
 		}
-		aborted := pick(w.r, w.length(-1, be32), w.array(w.r.IntN(3), func(int) string { return be64(1) + be64(2) }))
+		aborted := pick(w.r, w.length(-1, be32), w.array(w.r.IntN(3), func(int) string { return be64(3) + be64(2) }))
+		aborts := w.version >= 4 && w.oneIn(4)
+		if aborts {
+			aborted = w.array(1, func(int) string { return be64(1) + be64(100) })
+		}
 		return be32(p) + be16(code) + be64(99) + w.since(4, be64(99)) + w.since(5, be64(0)) + w.since(4, aborted) +
-			w.since(11, be32(-1)) + w.records(topic, p, batches)
+			w.since(11, be32(-1)) + w.records(topic, p, batches, aborts)
 	}
 	response = w.response(w.since(1, be32(0)) + w.since(7, be16(0)+be32(7)) + w.array(w.r.IntN(3), func(t int) string {
 		return w.topic(kafkaTopics[t]) + w.array(w.r.IntN(3), func(p int) string { return partition(kafkaTopics[t], p) })
@@ -194,7 +219,13 @@ func (w *kafkaWriter) fetch() (request, response string, want described) {
 	if len(w.places) > 0 {
 		want = w.described("poll", failure)
 	}
-	return w.request(w.filler(kafkaDecoy)), response, want
+	replica := map[bool]string{true: be32(-1)}[w.version < 15]
+	return w.request(replica + be32(500) + be32(1) + w.since(3, be32(1<<20)) + w.since(4, "\x01") + w.since(7, be32(7)+be32(1)) +
+		w.array(2, func(t int) string {
+			return w.topic(kafkaTopics[t]) + w.array(2, func(p int) string {
+				return be32(p) + w.since(9, be32(0)) + be64(kafkaOffset) + w.since(12, be32(0)) + w.since(5, be64(0)) + be32(1<<20)
+			})
+		}) + w.filler(kafkaDecoy)), response, want
 }
 
 func (w *kafkaWriter) metadata() (request, response string) {

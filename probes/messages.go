@@ -35,12 +35,13 @@ func decodeMessage(record []byte, e *event.Event) (err error) {
 		Facts: event.Facts{RTT: traffic.RttUs, Retransmissions: traffic.Retransmissions},
 		Message: event.Message{
 			Key: m.Key, Detail: m.Detail, Type: m.Type, Protocol: m.Protocol, Reply: m.Reply, First: m.First,
-			AfterGap: m.AfterGap, Alone: m.Alone, Fresh: m.Fresh, Tentative: m.Tentative,
+			AfterGap: m.AfterGap, Alone: m.Alone, Fresh: m.Fresh,
 			Unseen: m.Unseen, SwitchedOff: m.SwitchedOff,
 		},
 	}
 	if call != nil {
 		e.Began, e.Facts.Connect = int64(call.Began), event.Micros(call.ConnectUs)
+		e.Doubt = decodeDoubt(call)
 		decodeContext(call, &e.Context)
 		e.Context.State = string(rest[pathEnd:])
 		e.Endpoints = decodeEndpoints(call, rest[traffic.Len:pathEnd])

@@ -81,13 +81,15 @@ func (m mysqlServer) call() {
 	case 1, 2:
 		const id = "\x07\x00\x00\x00"
 		m.say(client, packets(0, "\x16"+text))
+		m.expect(described{"name": "PREPARE", "error.type": ""})
 		described := append(m.definitions(2), m.definitions(1)...)
 		m.say(server, packets(1, append([]string{"\x00" + id + "\x01\x00\x02\x00\x00\x00\x00"}, described...)...))
 		m.say(client, packets(0, "\x18"+id+m.filler(mysqlDecoy))+packets(0, "\x17"+id+"\x00\x01\x00\x00\x00"+m.filler(mysqlDecoy)))
 		m.say(server, packets(1, m.results(want)...))
 		m.say(client, packets(0, "\x19"+id))
 	default:
-		// A command that has no span goes first, in the same turn.
+		// A command whose reply has another form goes first, in the same turn.
+		m.expect(described{"name": "STATISTICS"})
 		m.say(client, packets(0, "\x09")+packets(0, "\x03"+text))
 		m.say(server, packets(1, "Uptime: 1")+packets(1, m.results(want)...))
 	}
@@ -102,6 +104,7 @@ func (d *dialogue) mysqlLogin() {
 		d.say(client, packets(3, "\x03"+secret))
 	}
 	d.say(server, packets(4, mysqlOK))
+	d.expect(described{"name": "CONNECT", "error.type": ""})
 }
 
 func (d *dialogue) mysql() {

@@ -76,6 +76,42 @@ func (d *dialogue) pgCopy() {
 	d.expect(described{"name": "COPY t", "error.type": "22P02"})
 }
 
+// pgPrepare takes each step of a statement in a round of its own, which a Sync ends or a Flush.
+func (d *dialogue) pgPrepare() {
+	text, want := d.statement()
+	end, ready := pgSync, pgReady
+	if d.oneIn(2) {
+		end, ready = pg("H"), ""
+	}
+	for _, round := range [][3]string{
+		{"PREPARE", pg("Pp\x00"+text+"\x00\x00\x00") + pg("DSp\x00") + end, pg("1") + pg("t\x00\x00") + pg("n") + ready},
+		{"BIND", pg("Bc\x00p\x00\x00\x00") + end, pg("2") + ready},
+		{want["name"], pg("Ec\x00\x00\x00\x00\x00") + pgSync, d.pgRows() + pg("CSELECT 1\x00") + pgReady},
+		{"DESCRIBE", pg("DSp\x00") + pgSync, pg("n") + pgReady},
+		{"CLOSE", pg("CSp\x00") + pgSync, pg("3") + pgReady},
+	} {
+		d.say(client, round[1])
+		d.say(server, round[2])
+		d.expect(described{"name": round[0], "error.type": ""})
+	}
+}
+
+func TestALoginFailsOnlyIfTheClientWasWaiting(t *testing.T) {
+	startup, challenge := pg("-\x00\x03\x00\x00user\x00u\x00\x00")[1:], pg("R\x00\x00\x00\x03")
+	for _, c := range []struct {
+		turns []string
+		want  string
+	}{
+		{[]string{startup}, "CONNECT connection_closed"},
+		{[]string{startup, challenge}, "CONNECT"},
+		{[]string{startup, challenge, pg("p" + secret + "\x00")}, "CONNECT connection_closed"},
+	} {
+		if spans, lost := playWhole(t, c.turns); summary(spans[client]) != c.want || lost != 0 {
+			t.Errorf("%q gave %q, and %d losses", c.turns, spans, lost)
+		}
+	}
+}
+
 func (d *dialogue) postgres() {
 	database := "shop"
 	if d.Unix && d.oneIn(2) {
@@ -83,6 +119,7 @@ func (d *dialogue) postgres() {
 		database = ""
 		d.say(client, pgSync)
 		d.say(server, pgReady)
+		d.expect(described{"name": "SYNC"})
 	} else {
 		if d.oneIn(2) {
 			d.say(client, "\x00\x00\x00\x08\x04\xd2\x16\x2f")
@@ -92,10 +129,14 @@ func (d *dialogue) postgres() {
 		d.say(server, pg("R\x00\x00\x00\x03"))
 		d.say(client, pg("p"+secret+"\x00"))
 		d.say(server, pg("R\x00\x00\x00\x00")+pg("K12345678")+pgReady)
+		d.expect(described{"name": "CONNECT", "error.type": ""})
 	}
 	for range 1 + d.r.IntN(3) {
 		if d.oneIn(5) {
 			d.pgCopy()
+		}
+		if d.oneIn(3) {
+			d.pgPrepare()
 		}
 		var replies string
 		for range pick(d.r, 1, 1, 3) {

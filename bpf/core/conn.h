@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/parent.h"
+#include "core/position.h"
 #include "core/streams.h"
 
 // How many turns in a row may begin with something else before a connection is ignored.
@@ -135,6 +136,8 @@ GLOBAL int abort_http(u64 sk, u32 cause, u32 loss)
 // Ends all pending requests. If their outcome is unknown, they are counted under loss.
 INLINE int abort_requests(u64 sk, const struct conn *conn, enum cause cause, enum loss loss)
 {
+	if (conn->in_doubt)
+		report_position(sk, cause);
 	return conn->messages.protocol ? end_messages(sk, cause, loss) : abort_http(sk, cause, loss);
 }
 
@@ -143,6 +146,9 @@ INLINE void set_mode(struct conn *conn, enum mode mode)
 	conn->mode = mode;
 	conn->epoch++;
 	conn->messages.undecided = false;
+	// A handshake holds no request.
+	if (mode == MODE_FRAMED || conn->tls || !conn->ciphertext)
+		conn->placed = false;
 	if (mode == MODE_FRAMED)
 		return;
 	conn->proven = conn->wants_header = false;
@@ -158,10 +164,28 @@ GLOBAL int lose_framing(u64 sk)
 	if (!conn || conn->mode != MODE_FRAMED)
 		return 0;
 	count(FAULT_FRAMING);
-	// Where requests are pipelined, a later response could be taken for the wrong request's. And HTTP/2
-	// that stops making sense is most likely wrapped in something else.
-	set_mode(conn, conn->is_http2 || conn->asked - conn->answered > 1 ? MODE_IGNORED : MODE_SEEKING);
+	// Where requests are pipelined, a later response could be taken for the wrong request's, which is
+	// reckoned with if that is in doubt already. And HTTP/2 that stops making sense is most likely
+	// wrapped in something else.
+	bool pipelined = conn->asked - conn->answered > 1 && !conn->in_doubt;
+
+	set_mode(conn, conn->is_http2 || pipelined ? MODE_IGNORED : MODE_SEEKING);
 	return abort_requests(sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
+}
+
+// See core/sessions.h.
+struct session_key {
+	u64 session, pid;
+};
+
+// An entry counts only while the connection names the session in turn.
+MAP(us_sessions, LRU_HASH, struct session_key, u64, 32768);
+
+// Otherwise the entries of closed connections would push out those of idle ones, which would go unseen.
+GLOBAL int forget_session(u64 session, u32 pid)
+{
+	bpf_map_delete_elem(&us_sessions, &(struct session_key){ session, pid });
+	return 0;
 }
 
 // Called when this end has closed, or can no longer answer. If that was not seen when it happened, a pending
@@ -179,6 +203,8 @@ GLOBAL int finish_conn(u64 sk, u32 cause, u32 seen)
 	abort_requests(sk, conn, seen ? cause : CAUSE_FRAMING_LOST, LOST_CLOSE_UNSEEN);
 	if (conn->go_conn)
 		go_forget_conn(sk);
+	if (conn->session && !conn->finished)
+		forget_session(conn->session, conn->session_pid);
 	conn->finished = true;
 	set_mode(conn, MODE_IGNORED);
 	return 0;

@@ -7,6 +7,7 @@
 #include "protocols/http1.h"
 #include "protocols/http2.h"
 #include "protocols/messages.h"
+#include "protocols/tally.h"
 
 // One operation gets STEPS * STEPS steps, each of which takes a line or more.
 #define STEPS 256
@@ -115,10 +116,13 @@ INLINE void parse(u32 slot, struct work *w, struct conn *conn, struct stream *s,
 #pragma nounroll
 	for (u32 i = 0; i < STEPS && next == STEP_ON; i++)
 		next = protocol ? run_messages(slot, protocol) : run_steps(slot);
-	if (next == STEP_ABANDONED)
+	if (next == STEP_ABANDONED) {
 		abort_requests(w->sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
-	else if (next != STEP_STOP)
+		if (conn->overflowed)
+			tally_requests(slot, TALLY_HTTP1, 0, LOST_FRAMING);
+	} else if (next != STEP_STOP) {
 		give_up(w, conn);
+	}
 	keep_look_back(w, w->stream.look_back);
 	if (w->ahead && !w->stream.discarding)
 		w->stream.ahead += parse_position(w) - position;
@@ -189,7 +193,8 @@ INLINE void catch_up(u32 slot, struct work *w, struct conn *conn, const enum dir
 }
 
 // Returns the connection that work is about, or NULL if it is of no interest. Sets *opened if it is new.
-INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened)
+// tallies is unset for bytes that have been here before.
+INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened, const bool tallies)
 {
 	struct conn *conn = find_conn(w->sk);
 
@@ -198,8 +203,11 @@ INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened)
 		*opened = w->generation && open_conn(w->sk, w->generation);
 		conn = find_conn(w->sk);
 	}
-	if (!conn || conn->generation != w->generation)
+	if (!conn || conn->generation != w->generation) {
+		if (tallies)
+			tally_unfollowed(slot);
 		return NULL;
+	}
 	if (w->tls && !conn->tls) {
 		// On a connection that is older than the agent, plaintext comes before any ciphertext.
 		note_tls_use(w->pid);
@@ -207,7 +215,11 @@ INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened)
 	} else if (!w->tls && (conn->tls || conn->mode != MODE_FRAMED)) {
 		note_ciphertext(slot);
 	}
-	return conn->tls == w->tls && conn->mode != MODE_IGNORED ? conn : NULL;
+	if (conn->mode != MODE_IGNORED)
+		return conn->tls == w->tls ? conn : NULL;
+	if (conn->overflowed && tallies)
+		tally_overflowed(slot, w, conn);
+	return NULL;
 }
 
 // Called before the bytes at work.cursor are sent. A request is parsed now: its context must be ready when
@@ -218,7 +230,7 @@ INLINE bool core_sending(u32 slot, struct work *w)
 	w->skip = 0;
 
 	bool opened;
-	struct conn *conn = conn_of(slot, w, &opened);
+	struct conn *conn = conn_of(slot, w, &opened, true);
 
 	if (!conn)
 		return false;
@@ -261,7 +273,7 @@ INLINE void core_received(u32 slot, struct work *w)
 	w->skip = 0;
 
 	bool opened;
-	struct conn *conn = conn_of(slot, w, &opened);
+	struct conn *conn = conn_of(slot, w, &opened, true);
 
 	if (!conn)
 		return;

@@ -27,17 +27,12 @@ struct tls_thread {
 	struct tls_call calls[TLS_OPS];
 	// A socket without a session, from which ciphertext has been read since the last call.
 	u64 unclaimed;
+	// The last socket with ciphertext for whose connection there was no room.
+	u64 unfollowed;
 };
 
 // An entry lasts as long as its thread.
 MAP(us_tls_threads, HASH, u32, struct tls_thread, 16384);
-
-struct session_key {
-	u64 session, pid;
-};
-
-// An entry counts only while the connection names the session in turn.
-MAP(us_sessions, LRU_HASH, struct session_key, u64, 32768);
 
 INLINE struct tls_thread *find_tls_thread(void)
 {
@@ -93,10 +88,12 @@ GLOBAL int bind_session(u32 pid, u64 session, u64 sk, u32 certain)
 	// The library has reused the address, or the session was given a socket that was not its own.
 	if (old)
 		old->session = 0;
-	if (bpf_map_update_elem(&us_sessions, &(struct session_key){ session, pid }, &sk, BPF_ANY))
+	if (bpf_map_update_elem(&us_sessions, &(struct session_key){ session, pid }, &sk, BPF_ANY)) {
 		count(FAULT_MAP_FULL);
-	else
-		conn->session = session;
+		return 0;
+	}
+	conn->session = session;
+	conn->session_pid = pid;
 	return 0;
 }
 
@@ -134,7 +131,10 @@ GLOBAL int note_mapped_code(u64 file)
 	return 0;
 }
 
-INLINE bool starts_with_record(const struct cursor *cursor)
+#define TLS_APPLICATION_DATA 23
+
+// Returns the type of the record that the bytes start with, or 0.
+INLINE u8 record_type(const struct cursor *cursor)
 {
 	u64 base = cursor->base;
 	u8 header[3];
@@ -143,7 +143,18 @@ INLINE bool starts_with_record(const struct cursor *cursor)
 		base = user_word(cursor->vector);
 	bpf_probe_read_user(header, sizeof(header), (void *)base);
 	// A type from change_cipher_spec to application_data, and a version up to TLS 1.2's, which 1.3 keeps.
-	return (u8)(header[0] - 20) <= 3 && header[1] == 3 && header[2] <= 3;
+	return (u8)(header[0] - 20) <= 3 && header[1] == 3 && header[2] <= 3 ? header[0] : 0;
+}
+
+// Probes can come later than the first request. The first data that goes to the server is the end of the
+// handshake or the request whose plaintext is about to be seen. What follows it unread may hide one.
+INLINE void note_hidden_record(const struct work *w, struct conn *conn, u8 type)
+{
+	bool to_server = (w->direction == DIR_OUT) == conn->dialed;
+
+	conn->placed |= conn->proven;
+	if (type == TLS_APPLICATION_DATA && (to_server || conn->hidden_records) && conn->hidden_records++)
+		conn->placed = false;
 }
 
 // Called for bytes on a socket that is not known to carry plaintext HTTP.
@@ -154,7 +165,9 @@ GLOBAL int note_ciphertext(u32 slot)
 
 	if (!conn || conn->session || conn->tls)
 		return 0;
-	if (!conn->ciphertext && !starts_with_record(&w->cursor))
+	u8 record = conn->ciphertext && !conn->placed ? 0 : record_type(&w->cursor);
+
+	if (!conn->ciphertext && !record)
 		return 0;
 
 	struct process *process = find_process(w->pid);
@@ -162,6 +175,7 @@ GLOBAL int note_ciphertext(u32 slot)
 	if (!process)
 		return 0;
 	conn->ciphertext = true;
+	note_hidden_record(w, conn, record);
 	note_tls_use(w->pid);
 
 	struct runtime *runtime = runtime_of(process);

@@ -184,6 +184,14 @@ struct conn {
 	u8 failed_turns;
 	// Every byte since the first is accounted for.
 	bool proven;
+	// See core/position.h. No reply can be due to a request that was not seen, though the above may not
+	// hold; and that some may be, once the connection has been picked up.
+	bool placed, in_doubt;
+	u8 slips;
+	// While there is no plaintext: how often TLS records may have held some.
+	u8 hidden_records;
+	// It is ignored because its pipeline was too deep, so its requests are counted as lost.
+	bool overflowed;
 	// The request side stopped parsing, so the next request must be sought once those pending are
 	// answered.
 	bool requests_skipped;
@@ -253,8 +261,9 @@ struct conn {
 
 	// The socket carries TLS records. Once tls is set, only their plaintext is parsed.
 	bool ciphertext, tls;
-	// The native library's object for this connection.
+	// The native library's object for this connection, and its process.
 	u64 session;
+	u32 session_pid;
 	// The sequence number of the client's first byte, once it is needed.
 	u32 origin;
 

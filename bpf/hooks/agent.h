@@ -41,8 +41,8 @@ struct conn_check {
 	// A request's number or a stream's ID. For HTTP/2, 0 stands for the connection itself.
 	u32 seq;
 	u32 pid;
-	bool pending;
-	u8 pad[3];
+	bool pending, quiet;
+	u8 pad[2];
 };
 
 MAP(us_conn_check, ARRAY, u32, struct conn_check, 1);
@@ -83,6 +83,7 @@ int us_check_conn(struct __sk_buff *skb)
 		return 0;
 	check->generation = conn->generation;
 	check->pid = conn->pid;
+	check->quiet = conn->mode == MODE_FRAMED && is_quiet(check->sk, conn);
 	if (conn->messages.protocol)
 		check->pending = true;
 	else if (conn->is_http2)

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "core/core.h"
+#include "hooks/connect.h"
 #include "hooks/helpers.h"
 #include "hooks/threads.h"
 
@@ -303,6 +304,48 @@ MERGEABLE int us_unix_read_ret(struct regs *regs)
 		return 0;
 	w->left = moved;
 	core_received(slot, w);
+	release_work(w);
+	return 0;
+}
+
+INLINE struct work *claim_for_connect(u32 *slot)
+{
+	u32 pid = selected_pid();
+	struct work *w = pid ? claim_work(slot) : NULL;
+
+	if (w) {
+		w->pid = pid;
+		bpf_probe_read_kernel(&w->regs, sizeof(w->regs), (void *)user_regs());
+	}
+	return w;
+}
+
+// On unix_stream_connect.
+SEC("kprobe")
+int us_connect(struct regs *regs)
+{
+	u32 slot;
+	struct work *w = claim_for_connect(&slot);
+
+	if (!w)
+		return 0;
+	before_connect(slot);
+	release_work(w);
+	return 0;
+}
+
+// On unix_stream_connect and inet_stream_connect. These do wait at times, but a return that is missed costs
+// only the span of its own failure.
+SEC("kretprobe")
+int us_connect_ret(struct regs *regs)
+{
+	s32 result = RESULT(regs);
+	u32 slot;
+	struct work *w = may_be_refusal(result) ? claim_for_connect(&slot) : NULL;
+
+	if (!w)
+		return 0;
+	after_failed_connect(slot, -result);
 	release_work(w);
 	return 0;
 }

@@ -4,6 +4,7 @@
 
 #include "core/core.h"
 #include "core/files.h"
+#include "hooks/connect.h"
 #include "hooks/helpers.h"
 
 enum call {
@@ -173,7 +174,7 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 	enum call call = call_of(number);
 
 	if (call != CALL_SEND && call != CALL_SPLICE && number != SYS_CLOSE && number != SYS_GETSOCKOPT &&
-	    !(number == SYS_IOCTL && settings.fionread_broken))
+	    number != SYS_CONNECT && !(number == SYS_IOCTL && settings.fionread_broken))
 		return 0;
 
 	u32 slot;
@@ -183,6 +184,8 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 		return 0;
 	if (number == SYS_CLOSE)
 		before_close(slot);
+	else if (number == SYS_CONNECT)
+		before_connect(slot);
 	else if (number == SYS_GETSOCKOPT)
 		before_getsockopt(slot);
 	else if (number == SYS_IOCTL)
@@ -219,11 +222,26 @@ INLINE void after_send(u32 slot, struct work *w)
 	conn->position[DIR_OUT] = position;
 }
 
+INLINE void after_failure(u64 regs, s64 result)
+{
+	u32 slot;
+	struct work *w = may_be_refusal(result) && syscall_number(regs) == SYS_CONNECT
+				 ? claim_for_syscall(&slot, regs)
+				 : NULL;
+
+	if (!w)
+		return;
+	after_failed_connect(slot, -result);
+	release_work(w);
+}
+
 SEC("raw_tp/sys_exit")
 int us_sys_exit(struct bpf_raw_tracepoint_args *ctx)
 {
 	s64 moved = ctx->args[1];
 
+	if (moved < 0)
+		after_failure(ctx->args[0], moved);
 	if (moved <= 0)
 		return 0;
 

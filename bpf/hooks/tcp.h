@@ -54,12 +54,17 @@ GLOBAL int on_connect(u64 sk)
 	return 0;
 }
 
+#define EADDRNOTAVAIL 99
+
 GLOBAL int on_connect_failed(u64 sk)
 {
 	struct conn *conn = find_conn(sk);
 
 	if (!conn)
 		return 0;
+	// No port was free, which the socket is not told.
+	if (!conn->error && !FIELD(sock_common, sk, skc_num))
+		conn->error = EADDRNOTAVAIL;
 
 	struct request_event event = {
 		.traffic = {

@@ -83,6 +83,27 @@ INLINE bool returns_from(const struct tls_call *call, u64 sp)
 	return call->sp && sp - call->sp <= MAX_ENTRY_DEPTH;
 }
 
+// Counts the requests in the plaintext of a session whose socket may have found no room.
+INLINE void tally_session(const struct tls_thread *thread, const struct tls_call *call, u64 len, bool wrote)
+{
+	u32 slot;
+	struct work *w = claim_work(&slot);
+
+	if (!w)
+		return;
+	w->pid = current_pid();
+	w->sk = thread->unfollowed;
+	w->generation = sock_generation(w->sk);
+	w->tls = true;
+	w->direction = wrote ? DIR_OUT : DIR_IN;
+	w->cursor = (struct cursor){ .base = call->buffer, .len = len };
+	w->skip = 0;
+	w->left = len;
+	if (!find_conn(w->sk))
+		tally_unfollowed(slot);
+	release_work(w);
+}
+
 UPROBE(us_tls_return)
 {
 	struct tls_thread *thread = find_tls_thread();
@@ -104,8 +125,11 @@ UPROBE(us_tls_return)
 	u32 slot;
 	struct work *w = len ? claim_for_session(&slot, current_pid(), call, len) : NULL;
 
-	if (!w)
+	if (!w) {
+		if (len && thread->unfollowed)
+			tally_session(thread, call, len, wrote);
 		return;
+	}
 	w->left = len;
 	w->skip = 0;
 	if (!wrote) {
@@ -115,7 +139,7 @@ UPROBE(us_tls_return)
 		bool opened;
 
 		w->direction = DIR_OUT;
-		if (conn_of(slot, w, &opened))
+		if (conn_of(slot, w, &opened, false))
 			core_sent(slot, w);
 	}
 	release_work(w);

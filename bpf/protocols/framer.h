@@ -85,6 +85,13 @@ INLINE void end_message(struct framing *f, enum ending ending)
 	f->ending = ending;
 }
 
+// Called for a request that shows that no reply can be taken for another's: it opens the connection, or its
+// key is its own.
+INLINE void prove_position(struct conn *conn)
+{
+	conn->placed = true;
+}
+
 // Has the framer called in this phase, with the next len bytes in f->gathered.
 INLINE enum framed gather(struct framing *f, u8 phase, u8 len)
 {

@@ -84,7 +84,9 @@ INLINE enum step end_request_head(u32 slot, struct work *w, struct conn *conn, u
 
 	if (w->stream.fields.seen || w->stream.fields.carried)
 		end_fields(slot);
+	note_doubt(slot, w, conn);
 	if (!begin_request(slot, w, conn, h->traits)) {
+		conn->overflowed = true;
 		count(FAULT_FRAMING);
 		return abandon(w, conn);
 	}
@@ -172,6 +174,7 @@ INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 			return STEP_LOST;
 		conn->role = w->direction == DIR_IN ? ROLE_SERVER : ROLE_CLIENT;
 		conn->failed_turns = 0;
+		pick_up(conn);
 		set_mode(conn, MODE_FRAMED);
 		w->stream.epoch = conn->epoch;
 		w->seeking = false;

@@ -3,7 +3,7 @@
 //
 // A Produce request and a Fetch response are followed down to their records, whose keys and values are passed
 // over unless they are compressed. The decoder gets what is found as a series of items. It gets a response to
-// Produce or Metadata as it is, from after the correlation ID.
+// Produce or Metadata as it is, from after the correlation ID, and the body of a Fetch request as one item.
 #ifndef KAFKA_H
 #define KAFKA_H
 
@@ -23,6 +23,8 @@
 #define KAFKA_RECORDS_KEPT 32768
 // Of one record.
 #define KAFKA_HEADERS_KEPT 2048
+// Of a Fetch request, so that it fits into a message.
+#define KAFKA_FETCH_KEPT (MAX_KEPT - 512)
 // Stands for a length where a varint is to be gathered.
 #define KAFKA_VARINT 0xff
 
@@ -49,8 +51,9 @@ enum kafka_item {
 	KAFKA_ITEM_TOPIC_ID,
 	// The code is an error, and the value the partition.
 	KAFKA_ITEM_PARTITION,
-	// It comes for each partition that has records, and each compressed batch that is kept. The code is
-	// the codec. It has 8 bytes for the offset, or -1 if the batch spans several, and then more.
+	// It comes for the first batch of a partition, for each that is looked into, and for all of a
+	// partition with aborted transactions. The code is the batch's attributes. A struct kafka_batch
+	// follows, and then more.
 	KAFKA_ITEM_BATCH,
 	// A record's headers, with more bytes.
 	KAFKA_ITEM_HEADERS,
@@ -59,6 +62,18 @@ enum kafka_item {
 	// The code is that of a Produce's acks, or of an error for a whole Fetch.
 	KAFKA_ITEM_CODE,
 	KAFKA_ITEM_END,
+	// The body of a Fetch request, with more bytes.
+	KAFKA_ITEM_FETCH,
+	// An aborted transaction, with more bytes.
+	KAFKA_ITEM_ABORTED,
+	// In a response it comes before a record's headers. The value is the record's place in its batch.
+	KAFKA_ITEM_RECORD,
+};
+
+// All is big-endian.
+struct kafka_batch {
+	u64 offset, producer;
+	u32 last_delta, count;
 };
 
 // Each is named for what has been gathered. Nothing has been for those that are named for what is next.
@@ -66,6 +81,7 @@ enum kafka_phase {
 	KAFKA_START,
 	KAFKA_LENGTH,
 	KAFKA_HEAD,
+	KAFKA_NEXT_FETCH,
 	KAFKA_NEXT_BODY,
 	KAFKA_TRANSACTION,
 	KAFKA_ACKS,
@@ -111,8 +127,8 @@ struct kafka_stream {
 	u8 after_tags;
 	// How many more records may be looked into.
 	u8 allowance;
-	// The partition has had a batch item.
-	bool listed;
+	// The partition has had a batch item, and it has aborted transactions.
+	bool listed : 1, has_aborted : 1;
 	bool unanswered;
 };
 
@@ -212,6 +228,7 @@ INLINE struct kafka_move kafka_request_head(struct conn *conn, struct framing *f
 	u16 client = f->gathered[8] >> 7 ? 0 : big_endian16(f->gathered + 8),
 	    kept = min(client, KAFKA_LONGEST_NAME);
 
+	prove_position(conn);
 	f->key = c->latest = big_endian32(f->gathered + 4);
 	c->tokens = api == KAFKA_API_SASL_HANDSHAKE && !version;
 	// Metadata matters for the IDs of topics, which it has from version 10 on.
@@ -223,10 +240,9 @@ INLINE struct kafka_move kafka_request_head(struct conn *conn, struct framing *f
 	if (api > KAFKA_API_FETCH)
 		return KAFKA_MOVE(s->left, KAFKA_DONE, 0);
 	kafka_item(f, KAFKA_ITEM_CLIENT, 0, kept);
-	if (api == KAFKA_API_FETCH)
-		return KAFKA_KEEP(s->left, kept, KAFKA_DONE, 0);
 
-	struct kafka_move move = kafka_tags(f, s, false, client, KAFKA_NEXT_BODY);
+	struct kafka_move move = api == KAFKA_API_FETCH ? KAFKA_MOVE(client, KAFKA_NEXT_FETCH, 0)
+							: kafka_tags(f, s, false, client, KAFKA_NEXT_BODY);
 
 	move.keep = kept;
 	return move;
@@ -249,6 +265,10 @@ INLINE struct kafka_move kafka_preamble(struct framing *f, struct kafka_stream *
 {
 	u8 version = kafka_version(f), count = kafka_length(f, reply, 4);
 
+	if (f->phase == KAFKA_NEXT_FETCH) {
+		kafka_item(f, KAFKA_ITEM_FETCH, 0, min(s->left, KAFKA_FETCH_KEPT));
+		return KAFKA_KEEP(s->left, KAFKA_FETCH_KEPT, KAFKA_DONE, 0);
+	}
 	if (f->phase == KAFKA_ACKS || f->phase == KAFKA_SESSION) {
 		u16 code = big_endian16(f->gathered);
 
@@ -296,7 +316,7 @@ INLINE struct kafka_move kafka_topics(struct framing *f, struct kafka_stream *s,
 		return s->partitions-- ? KAFKA_MOVE(0, KAFKA_PARTITION, reply ? 6 : 4)
 				       : kafka_tags(f, s, reply, 0, KAFKA_NEXT_TOPIC);
 	case KAFKA_PARTITION:
-		s->listed = false;
+		s->listed = s->has_aborted = false;
 		kafka_item(f, KAFKA_ITEM_PARTITION, reply ? big_endian16(f->gathered + 4) : 0,
 			   big_endian32(f->gathered));
 		// In a response the high watermark follows, then the last stable offset, then the log's
@@ -306,12 +326,18 @@ INLINE struct kafka_move kafka_topics(struct framing *f, struct kafka_stream *s,
 		return KAFKA_MOVE(version < 5 ? 16 : 24, KAFKA_ABORTED_COUNT, count);
 	case KAFKA_ABORTED_COUNT:
 		s->aborted = len;
-		__attribute__((fallthrough));
-	default:
-		// After the aborted transactions comes the preferred replica.
-		return s->aborted-- ? kafka_tags(f, s, reply, 16, KAFKA_NEXT_ABORTED)
-				    : KAFKA_MOVE(version < 11 ? 0 : 4, KAFKA_RECORDS_LENGTH, count);
+		s->has_aborted = len;
 	}
+	// After the aborted transactions comes the preferred replica.
+	if (!s->aborted--)
+		return KAFKA_MOVE(version < 11 ? 0 : 4, KAFKA_RECORDS_LENGTH, count);
+
+	// Each is a producer and an offset.
+	struct kafka_move move = kafka_tags(f, s, reply, 16, KAFKA_NEXT_ABORTED);
+
+	move.keep = 16;
+	kafka_item(f, KAFKA_ITEM_ABORTED, 0, move.keep);
+	return move;
 }
 
 INLINE struct kafka_move kafka_tagged_fields(struct framing *f, struct kafka_stream *s)
@@ -339,7 +365,7 @@ INLINE struct kafka_move kafka_batch(struct framing *f, struct kafka_stream *s)
 	const u8 *header = f->gathered;
 	u32 rest = s->left - s->records_end, count = big_endian32(header + 57);
 	u32 len = big_endian32(header + 8) + 12 - KAFKA_BATCH_HEADER;
-	u8 codec = header[22] & 7;
+	u8 attributes = header[22], codec = attributes & 7;
 
 	if (header[KAFKA_MAGIC_AT] < 2) {
 		kafka_item(f, KAFKA_ITEM_LEGACY, 0, 0);
@@ -351,19 +377,25 @@ INLINE struct kafka_move kafka_batch(struct framing *f, struct kafka_stream *s)
 	if (f->have < KAFKA_BATCH_HEADER || len > rest)
 		return KAFKA_MOVE(rest, KAFKA_NEXT_BATCH, 0);
 	// Compaction may have emptied it. A control batch marks the end of a transaction.
-	if (!count || header[22] & 0x20)
+	bool empty = !count || (attributes & 0x20);
+
+	if (empty && !s->has_aborted)
 		return KAFKA_MOVE(len, KAFKA_NEXT_BATCH, 0);
+	if (empty)
+		count = 0;
 	if ((count | (f->detail + count)) >> 31)
 		return KAFKA_NONSENSE;
 	f->detail += count;
 	s->batch_end = s->left - len;
 
-	u32 room = kafka_room(f, s), keep = codec ? min(len, room) : 0;
+	u32 room = empty ? 0 : kafka_room(f, s), keep = codec ? min(len, room) : 0;
 
-	if (keep || !s->listed) {
-		*(u64 *)(f->gathered + 8) = big_endian32(header + 23) ? ~0ULL : word_at(header);
-		kafka_item(f, KAFKA_ITEM_BATCH, codec, keep);
-		keep_written(f, 16);
+	if (room || !s->listed || s->has_aborted) {
+		*(struct kafka_batch *)(f->gathered + 8) =
+			(struct kafka_batch){ word_at(header), word_at(header + 43),
+					      *(const u32 *)(header + 23), bpf_htonl(count) };
+		kafka_item(f, KAFKA_ITEM_BATCH, attributes, keep);
+		keep_written(f, 8 + sizeof(struct kafka_batch));
 		s->listed = true;
 	}
 	if (room && !codec)
@@ -398,8 +430,11 @@ INLINE struct kafka_move kafka_records(struct framing *f, struct kafka_stream *s
 	case KAFKA_RECORD_LENGTH:
 		s->record_end = s->left - len;
 		return KAFKA_MOVE(1, KAFKA_TIMESTAMP, KAFKA_VARINT);
-	case KAFKA_TIMESTAMP:
 	case KAFKA_OFFSET:
+		if (reply)
+			kafka_item(f, KAFKA_ITEM_RECORD, 0, len);
+		__attribute__((fallthrough));
+	case KAFKA_TIMESTAMP:
 		return KAFKA_MOVE(0, f->phase + 1, KAFKA_VARINT);
 	case KAFKA_KEY_LENGTH:
 		return KAFKA_MOVE(len, KAFKA_VALUE_LENGTH, KAFKA_VARINT);
@@ -469,7 +504,7 @@ INLINE enum framed kafka_frame(struct conn *conn, struct framing *f, bool reply)
 		move = kafka_tagged_fields(f, s);
 	else if (f->phase >= KAFKA_TOPIC_COUNT)
 		move = kafka_topics(f, s, reply);
-	else if (f->phase >= KAFKA_NEXT_BODY)
+	else if (f->phase >= KAFKA_NEXT_FETCH)
 		move = kafka_preamble(f, s, reply);
 	else
 		move = reply ? kafka_reply_head(conn, f, s) : kafka_request_head(conn, f, s);

@@ -74,7 +74,6 @@ GLOBAL int send_message(u32 slot, u32 kind)
 	event->after_gap = *gap;
 	event->alone = conn->asked == conn->answered;
 	event->fresh = conn->proven && !conn->asked;
-	event->tentative = f->ending & MESSAGE_TENTATIVE;
 
 	bool sent;
 
@@ -155,14 +154,18 @@ GLOBAL int report_message(u32 slot)
 	}
 	if (ending & MESSAGE_CALLS) {
 		place_call(slot, w, conn, ending & MESSAGE_ASKS);
-		// Most likely this will have no span, so the next is the first.
-		if (ending & MESSAGE_TENTATIVE)
-			conn->connect_us = w->event.connect_us;
-		if (!send_message(slot, EVENT_MESSAGE_CALL) && !(ending & MESSAGE_TENTATIVE))
+		if ((ending & MESSAGE_LOGS_IN) && conn->messages.opened_at)
+			w->stream.head_time = conn->messages.opened_at;
+		conn->messages.opened_at = 0;
+		note_doubt(slot, w, conn);
+		if (!send_message(slot, EVENT_MESSAGE_CALL))
 			count(LOST_RING_FULL);
 	} else if (ending & MESSAGE_REPORTS) {
 		send_message(slot, EVENT_MESSAGE);
 	}
+	if (conn->in_doubt &&
+	    ((ending & MESSAGE_STRAYS) || ((ending & MESSAGE_ANSWERS) && conn->asked == conn->answered)))
+		report_position(w->sk, 0);
 	barrier();
 	if (ending & MESSAGE_ASKS)
 		conn->asked++;
@@ -263,6 +266,8 @@ GLOBAL int leave_messages(u64 sk, u32 encrypts)
 	if (!conn)
 		return STEP_STOP;
 	set_mode(conn, MODE_IGNORED);
+	if (conn->in_doubt)
+		report_position(sk, CAUSE_FRAMING_LOST);
 	if (encrypts && conn->asked == conn->answered)
 		conn->messages.protocol = 0;
 	else

@@ -18,6 +18,9 @@
 #define EVENT_MESSAGE_CALL (EVENT_MESSAGES + 2)
 // The connection is no longer followed.
 #define EVENT_MESSAGES_END (EVENT_MESSAGES + 3)
+// These two are for HTTP/1 too, and are just a struct traffic_event. See core/position.h.
+#define EVENT_SETTLED (EVENT_MESSAGES + 4)
+#define EVENT_SLIPPED (EVENT_MESSAGES + 5)
 
 // Kept bytes follow it.
 struct message_event {
@@ -37,10 +40,9 @@ struct message_event {
 	bool alone;
 	// The connection is known from its first byte, and has had no request.
 	bool fresh;
-	bool tentative;
 	// For the end, with CAUSE_FRAMING_LOST: the socket closed unseen, or tracing was switched off.
 	bool unseen, switched_off;
-	u8 pad;
+	u8 pad[2];
 };
 
 // Puts the type into the object's BTF.
@@ -54,12 +56,14 @@ enum ending : u8 {
 	MESSAGE_REPORTS = 0x02,
 	// It also gets a span, with a place in a trace.
 	MESSAGE_CALLS = 0x04,
-	// The span counts only if it fails, so it is not counted as lost either.
-	MESSAGE_TENTATIVE = 0x08,
+	// The span is a login's, so it starts when the client began to wait for the server.
+	MESSAGE_LOGS_IN = 0x08,
 	// It adds one to conn.asked.
 	MESSAGE_ASKS = 0x10,
 	// It adds one to conn.answered, unless that has caught up.
 	MESSAGE_ANSWERS = 0x20,
+	// It is a reply to a request that was not seen, as is any that answers when none is due.
+	MESSAGE_STRAYS = 0x40,
 
 	MESSAGE_REQUEST = MESSAGE_CALLS | MESSAGE_ASKS,
 	MESSAGE_RESPONSE = MESSAGE_REPORTS | MESSAGE_ANSWERS,
@@ -123,6 +127,8 @@ struct message_conn {
 		} opening;
 	};
 	struct sharing sharing;
+	// When the client began to wait for the connection, or 0.
+	u64 opened_at;
 	// The framer's number, or 0.
 	u8 protocol;
 	// No server has spans in this protocol, so no link is offered.

@@ -201,8 +201,9 @@ INLINE enum framed mysql_request(struct conn *conn, struct framing *f)
 			return FRAMING_ENCRYPTS;
 		c->compresses = capabilities & MYSQL_CLIENT_COMPRESSES;
 		f->type = MYSQL_LOGIN;
+		prove_position(conn);
 		return mysql_ask(conn, f, MYSQL_DUE_LOGIN, MYSQL_LOGIN_KEPT,
-				 MESSAGE_REQUEST | MESSAGE_TENTATIVE);
+				 MESSAGE_REQUEST | MESSAGE_LOGS_IN);
 	}
 	if (!len || (payload[0] > MYSQL_CLONE && payload[0] != MYSQL_BULK_EXECUTE))
 		return FRAMING_LOST;
@@ -214,7 +215,6 @@ INLINE enum framed mysql_request(struct conn *conn, struct framing *f)
 	switch (payload[0]) {
 	case MYSQL_PREPARE:
 		due = MYSQL_DUE_STATEMENT;
-		ending |= MESSAGE_TENTATIVE;
 		__attribute__((fallthrough));
 	case MYSQL_QUERY:
 	case MYSQL_INIT_DB:
@@ -238,7 +238,6 @@ INLINE enum framed mysql_request(struct conn *conn, struct framing *f)
 	case MYSQL_CLONE:
 		return FRAMING_ENDS;
 	default:
-		ending = MESSAGE_REPORTS | MESSAGE_ASKS;
 		due = payload[0] == MYSQL_CHANGE_USER	 ? MYSQL_DUE_LOGIN
 		      : payload[0] == MYSQL_FIELD_LIST	 ? MYSQL_DUE_ROWS
 		      : payload[0] == MYSQL_PROCESS_INFO ? MYSQL_DUE_RESULTS
@@ -307,10 +306,11 @@ INLINE enum framed mysql_reply(struct conn *conn, struct framing *f)
 	enum mysql_due due = *pending_request(conn, conn->answered);
 	bool starts = s->place == MYSQL_BEFORE_RESULT;
 
-	// Besides stray packets: MariaDB's reports of progress, and the EOF after a statement's definitions.
-	if (conn->asked == conn->answered || (failed && number == 0xffff) ||
-	    (starts && old_eof && f->gathered[3] != 1))
+	// MariaDB's reports of progress, and the EOF after a statement's definitions.
+	if ((failed && number == 0xffff) || (starts && old_eof && f->gathered[3] != 1))
 		return mysql_next(f, 0, MESSAGE_PASSES);
+	if (conn->asked == conn->answered)
+		return mysql_next(f, 0, MESSAGE_STRAYS);
 	if (failed)
 		return mysql_answer(conn, f, MYSQL_FAILED, number);
 

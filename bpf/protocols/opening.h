@@ -11,11 +11,10 @@ struct sock___listening {
 
 // Content cannot tell the ends apart: a Redis server's reply can look just like a command. But an accepted
 // socket keeps its listener's backlog, or its name.
-INLINE enum role socket_role(u64 sk, const struct conn *conn)
+INLINE enum role socket_role(u64 sk, enum transport transport, bool dialed)
 {
-	if (conn->transport == TRANSPORT_TCP)
-		return !conn->dialed && FIELD(sock___listening, sk, sk_max_ack_backlog) ? ROLE_SERVER
-											: ROLE_CLIENT;
+	if (transport == TRANSPORT_TCP)
+		return !dialed && FIELD(sock___listening, sk, sk_max_ack_backlog) ? ROLE_SERVER : ROLE_CLIENT;
 	if (!HAS_FIELD(unix_sock, addr))
 		return 0;
 	if (FIELD(unix_sock, sk, addr))
@@ -101,16 +100,26 @@ INLINE u32 opening_trait(struct work *w, struct conn *conn, enum role role)
 		return 0;
 	if (w->direction == DIR_IN)
 		return conn->streams[DIR_OUT].touched ? 0 : SERVER_GREETS;
-	// Unread replies belong to requests that were not seen. Under TLS they may be session tickets.
-	if (w->ahead && !conn->proven && !w->tls && FIELD(sock, w->sk, sk_receive_queue.qlen)) {
-		conn->failed_turns = 0;
-		return 0;
-	}
 	return CLIENTS;
+}
+
+// A client that takes longer to speak on a new connection has had other things to do, as a pool that dials
+// ahead.
+#define PROMPT_NS 10000000
+
+// Returns when the client whose first bytes are passing began to wait for the server.
+INLINE u64 waiting_since(const struct work *w, const struct conn *conn)
+{
+	u64 now = bpf_ktime_get_boot_ns(), dialed = conn->last_time;
+	bool greeted = w->direction == DIR_IN;
+
+	return dialed && (greeted || now - dialed < conn->connect_us * 1000ULL + PROMPT_NS) ? dialed : now;
 }
 
 INLINE void begin_messages(struct work *w, struct conn *conn, u8 protocol, enum role role)
 {
+	if (!conn->asked && !conn->messages.opened_at)
+		conn->messages.opened_at = waiting_since(w, conn);
 	// HTTP's framer may have reported the first bytes as a head.
 	abort_requests(w->sk, conn, CAUSE_FRAMING_LOST, LOST_FRAMING);
 	__builtin_memset(conn->messages.state, 0, sizeof(conn->messages.state));
@@ -120,6 +129,7 @@ INLINE void begin_messages(struct work *w, struct conn *conn, u8 protocol, enum 
 	conn->role = role;
 	conn->failed_turns = 0;
 	conn->wants_header = false;
+	pick_up(conn);
 	set_mode(conn, MODE_FRAMED);
 }
 
@@ -154,7 +164,7 @@ GLOBAL int recognise_messages(u32 slot, u32 position)
 	bpf_probe_read_kernel(o->bytes, BOUND(earlier, 31), m->opening.bytes);
 	peek_opening(slot);
 
-	enum role role = has_common_method(o->bytes) ? 0 : socket_role(w->sk, conn);
+	enum role role = has_common_method(o->bytes) ? 0 : socket_role(w->sk, conn->transport, conn->dialed);
 	u32 trait = opening_trait(w, conn, role);
 
 	o->greeting = trait == SERVER_GREETS;

@@ -5,6 +5,9 @@
 //
 // The decoder gets the Parse, Bind and Close messages that lead up to a call together with it, each with its
 // header. Of the replies it gets those that end a call, with the number of Parses that succeeded in detail.
+//
+// Whatever the client waits for is a call: also a Sync or a Flush that runs no statement. The detail of such
+// a one is the type of the message that it is for, or 0.
 #ifndef POSTGRES_H
 #define POSTGRES_H
 
@@ -21,6 +24,8 @@
 #define POSTGRES_NAMES_KEPT 128
 // An error's code follows its severity.
 #define POSTGRES_ERROR_KEPT 64
+// A request for authentication starts with the method.
+#define POSTGRES_METHOD_KEPT 4
 
 enum postgres_phase {
 	POSTGRES_START,
@@ -37,11 +42,21 @@ struct postgres_stream {
 	// The group before ended with a Sync, at this index.
 	u32 synced_index;
 	bool synced;
+	// The group has had a call.
+	bool called;
+	// The type of the Bind, or else the first Describe or Close, since the last call.
+	u8 subject;
 };
 
 struct postgres_conn {
 	// The client has asked for encryption.
 	bool negotiating;
+	// It flushes these, so the replies to them can end calls.
+	bool flushes_parses, flushes_binds;
+	// The first group that is seen may have begun earlier. It has ended, in each direction, and how many
+	// Executes were seen of it.
+	bool first_asked, first_answered;
+	u32 first_executes;
 };
 
 INLINE enum recognition postgres_recognise(const struct opening *o)
@@ -93,9 +108,10 @@ INLINE enum framed postgres_startup(struct conn *conn, struct framing *f)
 		CONN_STATE(struct postgres_conn, conn)->negotiating = true;
 		end_message(f, MESSAGE_PASSES);
 	} else if (len > 8 && len <= POSTGRES_MAX_STARTUP && code >> 16 == 3) {
+		prove_position(conn);
 		f->key = (u64)conn->asked << 32;
 		pass(f, len - 8, POSTGRES_STARTUP_KEPT);
-		end_message(f, MESSAGE_REQUEST | MESSAGE_TENTATIVE);
+		end_message(f, MESSAGE_REQUEST | MESSAGE_LOGS_IN);
 	} else {
 		return FRAMING_LOST;
 	}
@@ -105,6 +121,7 @@ INLINE enum framed postgres_startup(struct conn *conn, struct framing *f)
 INLINE enum framed postgres_request(struct conn *conn, struct framing *f)
 {
 	struct postgres_stream *s = STREAM_STATE(struct postgres_stream, f);
+	struct postgres_conn *c = CONN_STATE(struct postgres_conn, conn);
 	u32 len = big_endian32(f->gathered + 1) - 4, keep = 0;
 	enum ending ending = 0;
 
@@ -128,24 +145,37 @@ INLINE enum framed postgres_request(struct conn *conn, struct framing *f)
 		keep = POSTGRES_NAMES_KEPT;
 		ending = MESSAGE_CALLS;
 		s->index++;
+		c->first_executes += !c->first_asked;
 		break;
 	case 'P':
 		keep = POSTGRES_TEXT_KEPT;
 		s->parses++;
 		break;
 	case 'B':
+		s->subject = 0;
+		__attribute__((fallthrough));
 	case 'C':
 		keep = POSTGRES_NAMES_KEPT;
+		__attribute__((fallthrough));
+	case 'D':
+		s->subject = s->subject ?: f->type;
 		break;
-	case 'S':
 	case 'H':
+		c->flushes_parses |= s->parses;
+		c->flushes_binds |= !s->parses && s->subject == 'B';
+		__attribute__((fallthrough));
+	case 'S':
 	case 'F':
-		// A Parse that no Execute follows is a call only if it fails.
-		ending = s->parses ? MESSAGE_CALLS | MESSAGE_TENTATIVE
-			 : f->kept ? MESSAGE_REPORTS
-				   : MESSAGE_PASSES;
+		f->detail = s->parses ? 'P' : s->subject;
+		if (s->parses || s->subject == 'B' || f->type == 'F' || (f->type == 'S' && !s->called))
+			ending = MESSAGE_CALLS;
+		else
+			ending = f->kept ? MESSAGE_REPORTS : MESSAGE_PASSES;
 		if (f->type != 'H')
 			ending |= MESSAGE_ASKS;
+		break;
+	case 'p':
+		ending = MESSAGE_REPORTS;
 		break;
 	case 'c':
 	case 'f':
@@ -154,14 +184,12 @@ INLINE enum framed postgres_request(struct conn *conn, struct framing *f)
 			conn->asked--;
 			s->index = s->synced_index;
 			s->synced = false;
+			s->called = true;
 		}
 		__attribute__((fallthrough));
 	case 'd':
-	case 'p':
 	case 'X':
 		ending = f->kept ? MESSAGE_REPORTS : MESSAGE_PASSES;
-		break;
-	case 'D':
 		break;
 	default:
 		return FRAMING_LOST;
@@ -169,9 +197,13 @@ INLINE enum framed postgres_request(struct conn *conn, struct framing *f)
 
 	if (keep)
 		keep_gathered(f);
-	if (ending & MESSAGE_CALLS)
-		s->parses = 0;
+	if (ending & MESSAGE_CALLS) {
+		s->parses = s->subject = 0;
+		s->called = true;
+	}
 	if (ending & MESSAGE_ASKS) {
+		c->first_asked = true;
+		s->called = s->subject = 0;
 		s->synced = f->type == 'S';
 		s->synced_index = s->index;
 		s->index = 0;
@@ -185,7 +217,7 @@ INLINE enum framed postgres_reply(struct conn *conn, struct framing *f)
 {
 	struct postgres_stream *s = STREAM_STATE(struct postgres_stream, f);
 	struct postgres_conn *c = CONN_STATE(struct postgres_conn, conn);
-	u32 len = big_endian32(f->gathered + 1) - 4;
+	u32 len = big_endian32(f->gathered + 1) - 4, keep = 0;
 	enum ending ending = MESSAGE_PASSES;
 
 	if (f->phase == POSTGRES_START)
@@ -206,7 +238,15 @@ INLINE enum framed postgres_reply(struct conn *conn, struct framing *f)
 	f->detail = s->parses;
 	switch (f->type) {
 	case '1':
-		s->parses++;
+		f->detail = ++s->parses;
+		if (c->flushes_parses) {
+			ending = MESSAGE_REPORTS;
+			s->parses = 0;
+		}
+		break;
+	case '2':
+		if (c->flushes_binds)
+			ending = MESSAGE_REPORTS;
 		break;
 	case 'C':
 	case 'I':
@@ -216,21 +256,28 @@ INLINE enum framed postgres_reply(struct conn *conn, struct framing *f)
 		s->parses = 0;
 		break;
 	case 'E':
+	case 'R':
+		keep = f->type == 'E' ? POSTGRES_ERROR_KEPT : POSTGRES_METHOD_KEPT;
 		ending = MESSAGE_REPORTS;
 		break;
 	case 'Z':
 		if (len != 1)
 			return FRAMING_LOST;
 		ending = MESSAGE_RESPONSE;
+		// After an error it cannot be told which of several has failed.
+		if (!c->first_answered && c->first_executes && s->index != c->first_executes &&
+		    (s->index || c->first_executes > 1))
+			ending |= MESSAGE_STRAYS;
+		c->first_answered = true;
 		s->index = s->parses = 0;
 		break;
-	case '2' ... '3':
+	case '3':
 	case 'A':
 	case 'D':
 	case 'G' ... 'H':
 	case 'K':
 	case 'N':
-	case 'R' ... 'T':
+	case 'S' ... 'T':
 	case 'V' ... 'W':
 	case 'c' ... 'd':
 	case 'n':
@@ -240,7 +287,7 @@ INLINE enum framed postgres_reply(struct conn *conn, struct framing *f)
 	default:
 		return FRAMING_LOST;
 	}
-	pass(f, len, f->type == 'E' ? POSTGRES_ERROR_KEPT : 0);
+	pass(f, len, keep);
 	end_message(f, ending);
 	return gather(f, POSTGRES_MESSAGE, POSTGRES_HEADER);
 }

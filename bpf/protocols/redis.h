@@ -27,8 +27,8 @@ struct redis_stream {
 	u32 rest;
 	// The command subscribes or unsubscribes, or the reply confirms that.
 	bool subscription;
-	// The command is CLIENT.
-	bool client;
+	// The command is CLIENT, or one that logs in.
+	bool client, login;
 	// The reply answers no command.
 	bool pushed;
 };
@@ -119,7 +119,7 @@ INLINE enum framed redis_end_argument(struct conn *conn, struct framing *f, stru
 		*pending_request(conn, conn->asked) = min(f->detail, REDIS_MAX_CONFIRMATIONS) ?: 1;
 	}
 	f->key = conn->asked;
-	end_message(f, MESSAGE_REQUEST);
+	end_message(f, s->login ? MESSAGE_REQUEST | MESSAGE_LOGS_IN : MESSAGE_REQUEST);
 	return gather_line(f, REDIS_FIRST_LINE);
 }
 
@@ -141,6 +141,8 @@ INLINE enum framed redis_request(struct conn *conn, struct framing *f)
 		if (!s->passed) {
 			s->subscription = redis_is_subscription(text, f->have);
 			s->client = STARTS_WITH_FOLDED(text, "client\r\n");
+			s->login =
+				STARTS_WITH_FOLDED(text, "hello\r\n") || STARTS_WITH_FOLDED(text, "auth\r\n");
 		}
 		keep_gathered(f);
 		pass(f, s->rest, 0);
@@ -189,7 +191,7 @@ INLINE enum framed redis_end_element(struct conn *conn, struct framing *f, struc
 	if (conn->asked == conn->answered || (s->subscription ? *due != 1 : s->pushed)) {
 		if (s->subscription && *due)
 			--*due;
-		end_message(f, MESSAGE_PASSES);
+		end_message(f, s->subscription || s->pushed ? MESSAGE_PASSES : MESSAGE_STRAYS);
 	} else {
 		if (*due)
 			*due = 0;

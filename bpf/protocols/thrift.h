@@ -418,6 +418,9 @@ INLINE void thrift_end(struct conn *conn, struct framing *f, bool reply)
 		return;
 	}
 	c->distinct = c->latest != f->key;
+	// Some clients give all calls the same ID, which is 0 or 1. The others count.
+	if (f->key > 1 && c->distinct)
+		prove_position(conn);
 	c->latest = f->key;
 	end_message(f, f->type == THRIFT_ONEWAY ? MESSAGE_CALLS : MESSAGE_REQUEST);
 }

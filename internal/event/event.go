@@ -206,6 +206,8 @@ type Event struct {
 	Sizes     span.Sizes
 	Facts     Facts
 	Message   Message
+	// Doubt is a Request's or a Call's.
+	Doubt Doubt
 
 	Parent   uint32
 	Selected bool

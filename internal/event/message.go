@@ -34,8 +34,6 @@ type Message struct {
 	Alone bool
 	// Fresh says that the connection is known from its first byte, and has had no request.
 	Fresh bool
-	// Tentative marks a Call that is a span only if it fails.
-	Tentative bool
 	// A Hangup for FramingLost has one of these if its socket closed unseen, or if tracing was switched off.
 	Unseen, SwitchedOff bool
 }

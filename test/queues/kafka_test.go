@@ -10,6 +10,7 @@ import (
 
 	"github.com/twmb/franz-go/pkg/kerr"
 	"github.com/twmb/franz-go/pkg/kfake"
+	"github.com/twmb/franz-go/pkg/kgo"
 	"github.com/twmb/franz-go/pkg/kmsg"
 
 	"github.com/underspan/underspan/test/internal/harness"
@@ -33,7 +34,7 @@ var clients = map[string]string{
 // newBroker runs in the test, outside any fence.
 func newBroker(t *testing.T, options ...kfake.Opt) *kfake.Cluster {
 	t.Helper()
-	topics := append(slices.Collect(maps.Keys(clients)), "old", "direct", "failing", "huge", "long", "kcat")
+	topics := append(slices.Collect(maps.Keys(clients)), "old", "direct", "failing", "huge", "long", "kcat", "skipped")
 	broker, err := kfake.NewCluster(append(options, kfake.NumBrokers(1), kfake.SeedTopics(3, topics...),
 		kfake.BrokerConfigs(map[string]string{"message.max.bytes": "200000000"}))...)
 	harness.Check(t, err)
@@ -100,7 +101,7 @@ func (k *kafkaRig) roundTrip(t *testing.T, topic, client string) {
 	k.ask(t, "sent", "produce", topic, client+"&partition=2&traceparent=")
 	k.expect(t, send("front", topic).With(countKey, "1").With(offsetKey, map[bool]string{true: "4"}[topic != "unacknowledged"]))
 	k.ask(t, plain, "consume", topic, client)
-	k.expect(t, poll("front", topic).With(countKey, "1").With(offsetKey, "4"))
+	k.expect(t, poll("front", topic).With(countKey, "1").With(offsetKey, "4").With("kafka.offset", "4"))
 
 	label := fmt.Sprintf("messaging_destination_name=%q", topic)
 	k.AwaitMetric(t, 5, "messaging_client_sent_messages_total", label)
@@ -200,12 +201,42 @@ func TestKafka(t *testing.T) {
 		k.expect(t, poll("kcat", "kcat").With(partitionKey, "1").With(offsetKey, "0"), link)
 	})
 
+	t.Run("records that the consumer skips", func(t *testing.T) {
+		links := writeTransactions(t, broker, "skipped")
+		consumer := fence.Start(t, harness.Command{Name: "kcat", Args: []string{
+			harness.Tool(t, "kcat"), "-b", broker.ListenAddrs()[0], "-t", "skipped", "-p", "0", "-C", "-c", "4", "-o", "2", "-f", "%o ",
+		}})
+		if consumer.Wait(t); consumer.Stdout.String() != "2 8 9 10 " {
+			t.Fatalf("the consumer got the offsets %q", consumer.Stdout.String())
+		}
+		k.expect(t, poll("kcat", "skipped").With(countKey, "4"), slices.Concat(links[2:3], links[6:])...)
+		k.AwaitMetric(t, 4, "messaging_client_consumed_messages_total", `messaging_destination_name="skipped"`)
+	})
+
 	t.Run("SASL", func(t *testing.T) {
 		guarded := newBroker(t, kfake.EnableSASL(), kfake.Superuser("PLAIN", "user", app.Secret))
 		other := &kafkaRig{Agent: k.Agent, front: start(t, fence, "front", guarded.ListenAddrs()[0])}
 		other.ask(t, "sent", "produce", "latest", "sasl=1&traceparent=")
 		other.expect(t, send("front", "latest").With(offsetKey, "0"))
 	})
+}
+
+// writeTransactions writes three of three records each, and aborts the second. It returns the records' contexts.
+func writeTransactions(t *testing.T, broker *kfake.Cluster, topic string) []harness.Context {
+	client, err := kgo.NewClient(kgo.SeedBrokers(broker.ListenAddrs()...), kgo.TransactionalID(topic),
+		kgo.RecordPartitioner(kgo.ManualPartitioner()), kgo.ManualFlushing())
+	harness.Check(t, err)
+	defer client.Close()
+	links, _ := contexts(9)
+	for i, end := range []kgo.TransactionEndTry{kgo.TryCommit, kgo.TryAbort, kgo.TryCommit} {
+		harness.Check(t, client.BeginTransaction())
+		for _, link := range links[3*i:][:3] {
+			client.Produce(t.Context(), &kgo.Record{Topic: topic, Headers: []kgo.RecordHeader{{Key: "traceparent", Value: []byte(link.Traceparent())}}}, nil)
+		}
+		harness.Check(t, client.Flush(t.Context()))
+		harness.Check(t, client.EndTransaction(t.Context(), end))
+	}
+	return links
 }
 
 // refuse answers a Produce with an error that quotes the record.

@@ -31,9 +31,16 @@ func (w *world) expectCounts(t *testing.T, service, label string, counts map[str
 	// Those that set the run up have spans too.
 	total, _ := w.agent.Metric(t, durations+"_count", `"`+service+`"`)
 	spans := map[string]int{}
-	for range total {
-		spans[w.agent.Await(t, h.Key{Service: service, Kind: "client"}).Name]++
-	}
+	h.Eventually(t, func() error {
+		for _, s := range w.takeCalls(service) {
+			spans[s.Name]++
+			total--
+		}
+		if total != 0 {
+			return fmt.Errorf("the metrics have %d more calls than the spans %v", total, spans)
+		}
+		return nil
+	})
 	for name, n := range counts {
 		if spans[name] != n {
 			t.Errorf("%s made %d calls of %s, and has %d spans", service, n, name, spans[name])

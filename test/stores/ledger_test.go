@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	h "github.com/underspan/underspan/test/internal/harness"
 	"github.com/underspan/underspan/test/stores/internal/plan"
@@ -78,9 +79,9 @@ func (l load) send(t *testing.T, inFlight, n int) (calls []h.Call, bytes int) {
 	return calls, bytes
 }
 
-// isSetUp reports whether a driver makes such a call of its own accord, as it connects.
+// isSetUp reports whether a driver makes such a call of its own accord, as it connects or prepares a statement.
 func isSetUp(s *h.Span) bool {
-	return s.Name == "HELLO" || s.Name == "AUTH" || strings.HasPrefix(s.Name, "CLIENT ") ||
+	return !s.Failed && (s.Name == "CONNECT" || s.Name == "PREPARE") || s.Name == "CLOSE" || s.Name == "HELLO" || s.Name == "AUTH" || strings.HasPrefix(s.Name, "CLIENT ") ||
 		s.Name == "SELECT" && s.Attrs["db.system.name"] == "redis" || s.Attrs["db.query.text"] == "SET AUTOCOMMIT = ?"
 }
 
@@ -92,7 +93,7 @@ func (w *world) collect(t *testing.T, service *h.Process, calls []h.Call) (serve
 		servers = append(servers, w.agent.Expect(t, call.Caller, h.Server(service.Name, "/plan", 200).Method("POST").Common()))
 	}
 	children = map[h.Context][]*h.Span{}
-	for s := w.agent.TakeAny(service.Name, "client"); s != nil; s = w.agent.TakeAny(service.Name, "client") {
+	for _, s := range w.takeCalls(service.Name) {
 		var parent h.Context
 		if s.Parent != "" {
 			parent = h.Context{Trace: s.Trace, Span: s.Parent}
@@ -104,14 +105,21 @@ func (w *world) collect(t *testing.T, service *h.Process, calls []h.Call) (serve
 	return servers, children
 }
 
-// warmUp repeats a request, one at a time, until its last call has a span with a parent. That waits out the probes
-// that are attached on demand.
+// warmUp repeats a request, one at a time, until all of its calls have spans with a parent. That waits out the probes
+// that are attached on demand, and the pause that proves the position of an old connection.
 func (w *world) warmUp(t *testing.T, l load) {
 	t.Helper()
+	wanted := len(together("", l.steps(0)...).want)
 	h.Eventually(t, func() error {
 		calls, _ := l.send(t, 1, 1)
-		if servers, children := w.collect(t, l.service, calls); len(children[servers[0].Context]) == 0 {
-			return fmt.Errorf("the request has no calls, and the others are %v", children)
+		servers, children := w.collect(t, l.service, calls)
+		got := len(children[servers[0].Context])
+		for end := time.Now().Add(2 * time.Second); got < wanted && time.Now().Before(end); time.Sleep(20 * time.Millisecond) {
+			_, children = w.collect(t, l.service, nil)
+			got += len(children[servers[0].Context])
+		}
+		if got < wanted {
+			return fmt.Errorf("the request has %d of its %d calls", got, wanted)
 		}
 		return nil
 	})

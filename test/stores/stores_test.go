@@ -74,6 +74,7 @@ func TestStores(t *testing.T) {
 	t.Run("pooled", func(t *testing.T) { w.checkAll(t, w.pooledLoads()) })
 	t.Run("multiplexed", w.testMultiplexed)
 	t.Run("logins", w.testLogins)
+	t.Run("waits", w.testWaits)
 	t.Run("chain", w.testChain)
 	t.Run("large results", w.testLargeResults)
 	t.Run("false lengths", w.testFalseLengths)

@@ -71,8 +71,8 @@ type Call struct {
 	// Ended, unless 0, is the time of the message that answered it. Such a call does not fail if its connection
 	// breaks. One that has it after Request, as no reply is due, ends at once.
 	Ended int64
-	// Tentative calls have a span only if a reply gives them a Failure, and are never counted as lost.
-	Tentative bool
+	// Uncounted says that the call has records whose number is unknown, which is counted as a fault.
+	Uncounted bool
 	// Status and ResponseHead are those of an HTTP response, if one was seen.
 	Status       int
 	ResponseHead []byte

@@ -18,18 +18,23 @@ const (
 	itemLegacy
 	itemCode
 	itemEnd
+	itemFetch
+	itemAborted
+	itemRecord
 )
 
 // contents are what the framer has found in a request, or in the response to a Fetch.
 type contents struct {
 	client []byte
+	// fetch is the body of such a request.
+	fetch []byte
 	// code is a Produce's acks, or the error of a whole Fetch. failure is the first error of a partition.
 	code, failure int16
 	hasCode       bool
 	// topic and partition are nil and -1 unless one holds all records and errors.
 	topic     *topic
 	partition int32
-	// count is -1 if some records were not counted. offset is that of the first, or -1.
+	// count is that of the records for the application, or -1 if it is unknown. offset is that of the first, or -1.
 	count, offset int64
 }
 
@@ -59,9 +64,10 @@ func (d *decoder) read(m *dialog.Message) contents {
 	c := contents{partition: -1, count: int64(m.Detail), offset: -1}
 	d.links.reset()
 	var (
-		at     place
-		places spread
-		whole  bool
+		at             place
+		places         spread
+		whole, unknown bool
+		taken          delivery
 	)
 	for r := (dialog.Reader{Data: m.Data}); len(r.Data) >= 8; {
 		item := binary.LittleEndian.Uint64(r.Bytes(8))
@@ -72,26 +78,48 @@ func (d *decoder) read(m *dialog.Message) contents {
 		case itemTopic, itemTopicID:
 			at.topic, at.isID = r.Bytes(value), uint16(item) == itemTopicID
 		case itemPartition:
-			if at.partition = int32(value); code != 0 {
+			at.partition = int32(value)
+			if taken = (delivery{}); kind(m.Type).api() == fetch {
+				taken.from = d.positions.of(at)
+			}
+			if code != 0 {
 				c.failure = cmp.Or(c.failure, code)
 				places.add(at)
 			}
 		case itemBatch:
-			if offset := r.Int64(); c.offset < 0 {
+			b := readBatch(&r, code)
+			count, offset := taken.take(b)
+			if unknown = unknown || count < 0; count != 0 {
+				places.add(at)
+			}
+			if c.count -= b.count - count; c.offset < 0 && count == 1 {
 				c.offset = offset
 			}
-			places.add(at)
-			d.links.addBatch(codec(code), r.Bytes(value))
+			if records := r.Bytes(value); count != 0 {
+				d.links.addBatch(codec(code&codecBits), records, taken.from-b.offset)
+			}
+		case itemAborted:
+			taken.abort(r.Int64(), r.Int64())
+		case itemRecord:
+			taken.record(int64(value))
 		case itemHeaders:
-			d.links.addHeaders(r.Bytes(value))
+			if headers := r.Bytes(value); !taken.skipping {
+				d.links.addHeaders(headers)
+			}
 		case itemLegacy:
-			c.count = -1
+			unknown = true
 			places.add(at)
+		case itemFetch:
+			c.fetch = r.Bytes(value)
 		case itemCode:
 			c.code, c.hasCode = code, true
 		case itemEnd:
 			whole = true
 		}
+	}
+	// What did not reach the decoder may have been records that the consumer skips.
+	if unknown || !whole && c.count > 0 && kind(m.Type).api() == fetch {
+		c.count = -1
 	}
 	if whole && places.any && !places.manyTopics {
 		c.topic = d.topics.find(places.first)

@@ -17,7 +17,8 @@ import (
 const (
 	keyClient        = "messaging.client.id"
 	keyCount         = "messaging.batch.message_count"
-	keyOffset        = "messaging.kafka.offset"
+	keyOffset        = "kafka.offset"
+	keyOldOffset     = "messaging.kafka.offset"
 	keyOperation     = "messaging.operation.name"
 	keyOperationType = "messaging.operation.type"
 	keyPartition     = "messaging.destination.partition.id"
@@ -47,23 +48,28 @@ const (
 func (k kind) api() kind    { return k & 0x60 }
 func (k kind) version() int { return int(k & 0x1f) }
 
-// decoder is the same for all connections.
-type decoder struct {
+// shared is the same for all connections.
+type shared struct {
 	topics topics
 	links  links
+}
+
+type decoder struct {
+	*shared
+	positions positions
 }
 
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
 	if *conn.Shared == nil {
-		*conn.Shared = &decoder{topics: newTopics()}
+		*conn.Shared = &shared{topics: newTopics()}
 	}
-	return (*conn.Shared).(*decoder)
+	return &decoder{shared: (*conn.Shared).(*shared)}
 }
 
 func (*decoder) Note(*dialog.Message) {}
 
-func (*decoder) Size() int { return 0 }
+func (d *decoder) Size() int { return d.positions.size }
 
 func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder) bool {
 	k, s := kind(m.Type), call.Span
@@ -78,12 +84,14 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	call.AddServer(b)
 	if s.Protocol, call.State = span.Messaging, k; k.api() == fetch {
 		s.Name = poll
+		d.positions.learn(c.fetch, k.version())
 		b.Const(keyOperation, poll)
 		b.Const(keyOperationType, "receive")
 		return true
 	}
 
 	s.Kind, s.Name, s.Links = span.Producer, send, d.links.take()
+	call.Uncounted = c.count < 0
 	call.Holds = len(s.Links) * int(unsafe.Sizeof(span.Link{}))
 	b.Const(keyOperation, send)
 	b.Const(keyOperationType, send)
@@ -131,7 +139,7 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 	case k.api() == produce:
 		code, offset := readAcks(m.Data, k.version())
 		if call.Failure = errorName(code); code == 0 && offset >= 0 && asked&single != 0 {
-			call.Span.Attrs = append(call.Span.Attrs, span.Int(keyOffset, offset))
+			addOffset(call.Span, offset)
 		}
 	case !d.describePoll(m, call):
 		open.Drop(call)
@@ -140,16 +148,21 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 	open.End(call)
 }
 
+// addOffset uses both names that the conventions have had for it.
+func addOffset(s *span.Span, offset int64) {
+	s.Attrs = append(s.Attrs, span.Int(keyOffset, offset), span.Int(keyOldOffset, offset))
+}
+
 // describePoll returns false if the poll has brought nothing.
 func (d *decoder) describePoll(m *dialog.Message, call *dialog.Call) bool {
 	c, s := d.read(m), call.Span
-	call.Failure = errorName(cmp.Or(c.code, c.failure))
+	call.Failure, call.Uncounted = errorName(cmp.Or(c.code, c.failure)), c.count < 0
 	s.Links, s.Attrs = d.links.take(), c.describe(s.Attrs)
 	if c.topic != nil {
 		s.Name = c.topic.poll
 	}
 	if c.count == 1 && c.offset >= 0 {
-		s.Attrs = append(s.Attrs, span.Int(keyOffset, c.offset))
+		addOffset(s, c.offset)
 	}
 	return c.count != 0 || call.Failure != ""
 }

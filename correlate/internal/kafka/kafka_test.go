@@ -28,8 +28,12 @@ func item(kind, code, value int) string {
 
 func textItem(kind int, text string) string { return item(kind, 0, len(text)) + text }
 
-func batchItem(c codec, data []byte) string {
-	return item(itemBatch, int(c), len(data)) + "\x00\x00\x00\x00\x00\x00\x00\x29" + string(data)
+func batchItem(c codec, data []byte) string { return batchOf(int(c), 41, 0, 1, data) }
+
+func batchOf(attributes int, offset uint64, lastDelta, count uint32, data []byte) string {
+	be := binary.BigEndian
+	header := be.AppendUint32(be.AppendUint32(be.AppendUint64(be.AppendUint64(nil, offset), 0), lastDelta), count)
+	return item(itemBatch, attributes, len(data)) + string(header) + string(data)
 }
 
 func message(k kind, count uint32, items ...string) dialog.Message {
@@ -75,12 +79,12 @@ func TestPolls(t *testing.T) {
 	}{
 		{1, []string{byID, item(itemPartition, 0, 2), third, batch, end}, dialogtest.Span{
 			"name": "poll orders", keySystem: "kafka", keyOperation: "poll", keyOperationType: "receive", keyClient: "app",
-			keyTopic: "orders", keyPartition: "3", keyCount: "1", keyOffset: "41", "server.port": "2000", "error.type": "",
+			keyTopic: "orders", keyPartition: "3", keyCount: "1", keyOffset: "41", keyOldOffset: "41", "server.port": "2000", "error.type": "",
 		}},
 		{5, []string{byID, third, batch, item(itemPartition, 999, 4), end}, dialogtest.Span{keyTopic: "orders", keyPartition: "", keyCount: "5", "error.type": "999"}},
 		{2, []string{textItem(itemTopicID, "an unknown topic"), third, batch, end}, dialogtest.Span{"name": "poll", keyPartition: "3", keyOffset: ""}},
 		{2, []string{textItem(itemTopic, "not a name"), third, batch, end}, dialogtest.Span{"name": "poll", keyTopic: ""}},
-		{9, []string{byID, third, batch}, dialogtest.Span{"name": "poll", keyPartition: "", keyCount: "9"}},
+		{9, []string{byID, third, batch}, dialogtest.Span{"name": "poll", keyPartition: "", keyCount: ""}},
 		{1, []string{byID, third, batch, item(itemLegacy, 0, 0), end}, dialogtest.Span{"name": "poll orders", keyCount: "", keyOffset: ""}},
 		{0, []string{item(itemCode, 70, 0), end}, dialogtest.Span{"name": "poll", "error.type": "FETCH_SESSION_ID_NOT_FOUND"}},
 		{0, []string{byID, third, end}, nil},
@@ -93,6 +97,32 @@ func TestPolls(t *testing.T) {
 		} else {
 			s.Expect(c.want)
 		}
+	}
+}
+
+func TestRecordsBeforeTheOffsetThatWasAskedFor(t *testing.T) {
+	// Of version 0, for offset 43 in partition 3.
+	body := strings.Repeat("\x00", 12) + "\x00\x00\x00\x01\x00\x06orders\x00\x00\x00\x01\x00\x00\x00\x03" + "\x00\x00\x00\x00\x00\x00\x00\x2b\x00\x00\x10\x00"
+	for name, c := range map[string]struct {
+		lastDelta, count uint32
+		want             dialogtest.Span
+	}{
+		"some":      {9, 10, dialogtest.Span{keyCount: "8", keyOffset: ""}},
+		"all but 1": {2, 3, dialogtest.Span{keyCount: "1", keyOffset: "43"}},
+		"compacted": {9, 5, dialogtest.Span{keyCount: "", keyOffset: ""}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := dialogtest.New(t, New, span.Client)
+			// Within a session the offset is not sent again.
+			s.Request(message(fetch, 0, textItem(itemFetch, body)))
+			s.Reply(message(fetch, 0, end))
+			s.Request(message(fetch, 0))
+			call := s.Open[0]
+			s.Reply(message(fetch, c.count, orders, item(itemPartition, 0, 3), batchOf(0, 41, c.lastDelta, c.count, nil), end))
+			if s.Expect(c.want); call.Uncounted != (c.want[keyCount] == "") {
+				t.Errorf("Uncounted is %t", call.Uncounted)
+			}
+		})
 	}
 }
 

@@ -34,8 +34,8 @@ func (l *links) take() []span.Link {
 	return slices.Clone(l.found)
 }
 
-// addBatch takes the compressed records of a batch, which may stop anywhere.
-func (l *links) addBatch(c codec, data []byte) {
+// addBatch takes the compressed records of a batch, which may stop anywhere. Those before the place from are left out.
+func (l *links) addBatch(c codec, data []byte, from int64) {
 	if len(data) == 0 || l.room <= 0 || len(l.found) >= maxLinks {
 		return
 	}
@@ -46,7 +46,9 @@ func (l *links) addBatch(c codec, data []byte) {
 		record := dialog.Reader{Data: batch.Bytes(int(batch.Varint()))}
 		record.Byte()
 		record.Varint() // The timestamp.
-		record.Varint() // The offset.
+		if record.Varint() < from {
+			continue
+		}
 		nullable(&record)
 		nullable(&record)
 		l.addHeaders(record.Data)

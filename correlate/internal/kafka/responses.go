@@ -29,6 +29,14 @@ func (r *reader) string() []byte {
 	return r.Bytes(max(int(r.Int16()), 0))
 }
 
+// topic reads a name or, from version 13 of Produce and Fetch, an ID.
+func (r *reader) topic(version int) []byte {
+	if version >= 13 {
+		return r.Bytes(idSize)
+	}
+	return r.string()
+}
+
 // each calls read for each element of an array of structures.
 func (r *reader) each(read func()) {
 	for n := r.count(); n > 0 && !r.Short; n-- {
@@ -53,11 +61,7 @@ func readAcks(data []byte, version int) (code int16, offset int64) {
 	r.skipTags()
 	offset = -1
 	r.each(func() {
-		if version >= 13 {
-			r.Bytes(idSize)
-		} else {
-			r.string()
-		}
+		r.topic(version)
 		r.each(func() {
 			r.Int32()
 			if failure := r.Int16(); code == 0 {

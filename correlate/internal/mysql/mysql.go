@@ -25,15 +25,19 @@ const (
 const (
 	initDB          = 0x02
 	query           = 0x03
-	ping            = 0x0e
 	changeUser      = 0x11
 	prepare         = 0x16
 	execute         = 0x17
 	closeStatement  = 0x19
-	fetch           = 0x1c
 	resetConnection = 0x1f
 	bulkExecute     = 0xfa
 )
+
+// operations name the commands that hold no statement.
+var operations = map[byte]string{
+	0x04: "FIELD_LIST", 0x07: "REFRESH", 0x08: "SHUTDOWN", 0x09: "STATISTICS", 0x0a: "PROCESS_INFO", 0x0c: "KILL", 0x0d: "DEBUG",
+	0x0e: "PING", changeUser: "CHANGE_USER", 0x1a: "RESET_STATEMENT", 0x1b: "SET_OPTION", 0x1c: "FETCH", resetConnection: "RESET_CONNECTION",
+}
 
 const (
 	headerLen = 4
@@ -77,16 +81,8 @@ func split(packet []byte) (command byte, body []byte, cut bool) {
 }
 
 func (d *decoder) Note(m *dialog.Message) {
-	switch command, body, _ := split(m.Data); command {
-	case closeStatement:
-		if len(body) >= 4 {
-			d.statements.Delete(binary.LittleEndian.Uint32(body))
-		}
-	case changeUser:
-		d.database = ""
-		fallthrough
-	case resetConnection:
-		d.statements, d.dialect.Backslash = sql.Prepared[uint32]{}, sql.BackslashUnknown
+	if command, body, _ := split(m.Data); command == closeStatement && len(body) >= 4 {
+		d.statements.Delete(binary.LittleEndian.Uint32(body))
 	}
 }
 
@@ -110,10 +106,14 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 		}
 	case command == initDB:
 		s, call.State = sql.Named("USE"), use(sql.Name(body))
-	case command == ping:
-		s = sql.Named("PING")
-	case command == fetch:
-		s = sql.Named("FETCH")
+	case command == changeUser:
+		d.database = ""
+		fallthrough
+	case command == resetConnection:
+		d.statements, d.dialect.Backslash = sql.Prepared[uint32]{}, sql.BackslashUnknown
+		fallthrough
+	default:
+		s = sql.Named(operations[command])
 	}
 	s.Describe(call, b, d.system, d.database)
 	return true

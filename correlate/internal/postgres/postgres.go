@@ -22,6 +22,12 @@ const (
 	skipped = "pipeline_aborted"
 )
 
+// The types of two replies.
+const (
+	parseComplete = '1'
+	bindComplete  = '2'
+)
+
 // registry holds statements or portals. Most are unnamed.
 type registry struct {
 	unnamed sql.Statement
@@ -50,32 +56,51 @@ func (r *registry) size() int { return len(r.unnamed.Text) + r.named.Size() }
 
 type decoder struct {
 	parser              *sql.Parser
+	open                dialog.Calls
 	database            string
 	statements, portals registry
 	// parsed names the statements that have been parsed since the last call, and first is the first of them.
 	parsed []string
 	first  sql.Statement
+	// bound is the statement of the latest Bind.
+	bound sql.Statement
 }
 
 // The States of calls.
 type (
 	// simple is a Query, which lasts until the server is ready again.
 	simple struct{}
-	// parsed is a call that parses named statements, or several. They exist only if the server gets that far.
-	parsed []string
+	// login is the start of a connection.
+	login struct{}
 )
+
+// steps is the State of a call that runs no statement, or that parses named statements or several.
+type steps struct {
+	// parsed names the statements, which exist only if the server gets that far. It has accepted so many.
+	parsed   []string
+	accepted int
+	// preliminary is set if the call runs no statement. If a Flush has sent it, it ends with a reply of type endsAt.
+	preliminary bool
+	endsAt      byte
+}
+
+// preliminaries name the calls that run no statement, by the type of the message that they are for.
+var preliminaries = map[uint32]string{'P': "PREPARE", 'B': "BIND", 'D': "DESCRIBE", 'C': "CLOSE"}
 
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
 	if *conn.Shared == nil {
 		*conn.Shared = new(sql.Parser)
 	}
-	return &decoder{parser: (*conn.Shared).(*sql.Parser)}
+	return &decoder{parser: (*conn.Shared).(*sql.Parser), open: conn.Open}
 }
 
 func (d *decoder) Size() int { return d.statements.size() + d.portals.size() + len(d.parsed)*maxName }
 
 func (d *decoder) Note(m *dialog.Message) {
+	if call := d.open.Oldest(); m.Type == 'p' && call != nil && call.State == (login{}) {
+		call.Ended = 0 // The client has answered, and waits again.
+	}
 	d.read(m.Data)
 	// Whether these succeed cannot be told any more.
 	d.parsed = nil
@@ -85,26 +110,46 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	var s sql.Statement
 	switch m.Type {
 	case 0:
-		*d = decoder{parser: d.parser, database: databaseOf(m.Data)}
-		s = sql.Named("CONNECT")
+		*d = decoder{parser: d.parser, open: d.open, database: databaseOf(m.Data)}
+		s, call.State = sql.Named("CONNECT"), login{}
 	case 'Q':
 		s, call.State = d.read(m.Data), simple{}
 	case 'E':
-		s = d.read(m.Data)
-	default:
-		// Which of several statements will fail is not known yet.
-		if d.read(m.Data); len(d.parsed) == 1 {
-			s = d.first
+		if s = d.read(m.Data); len(d.parsed) > 1 || len(d.parsed) == 1 && d.parsed[0] != "" {
+			call.State = &steps{}
 		}
-		s.Operation, s.Summary = "PREPARE", "PREPARE"
+	default:
+		s, call.State = d.preliminary(m)
 	}
 	s.Describe(call, b, system, d.database)
-	if m.Type != 'Q' && (len(d.parsed) > 1 || len(d.parsed) == 1 && d.parsed[0] != "") {
+	if taken, ok := call.State.(*steps); ok {
 		call.Holds += len(d.parsed) * maxName
-		call.State, d.parsed = parsed(d.parsed), nil
+		taken.parsed, d.parsed = d.parsed, nil
 	}
-	d.parsed = d.parsed[:0]
+	d.parsed, d.bound = d.parsed[:0], sql.Statement{}
 	return true
+}
+
+// preliminary describes a Sync or a Flush that runs no statement, or a FunctionCall.
+func (d *decoder) preliminary(m *dialog.Message) (s sql.Statement, state *steps) {
+	d.read(m.Data)
+	name := cmp.Or(preliminaries[m.Detail], "SYNC")
+	state = &steps{preliminary: true}
+	switch {
+	case m.Type == 'F':
+		name = "FUNCTION"
+	case m.Detail == 'P' && len(d.parsed) == 1:
+		s = d.first
+	case m.Detail == 'B':
+		s = d.bound
+	}
+	if m.Type == 'H' {
+		if state.endsAt = parseComplete; m.Detail == 'B' {
+			state.endsAt = bindComplete
+		}
+	}
+	s.Operation, s.Summary = name, name
+	return s, state
 }
 
 // databaseOf reads the parameters of a StartupMessage.
@@ -163,6 +208,7 @@ func (d *decoder) message(kind byte, body []byte) (runs sql.Statement) {
 			s = d.statements.get(name)
 		}
 		d.portals.put(portal, s)
+		d.bound = s
 	case 'E':
 		portal, _, _ := cutName(body)
 		runs = d.portals.get(portal)
@@ -194,6 +240,10 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 		d.ready(m, open)
 	case 'E':
 		d.failed(m, open)
+	case 'R':
+		challenged(m, open)
+	case parseComplete, bindComplete:
+		stepped(m, open)
 	default:
 		completed(m, open)
 	}
@@ -201,35 +251,55 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 
 func group(key uint64) uint32 { return uint32(key >> 32) }
 
+// challenged takes a request for authentication. A client may leave at that, as psql does to ask for the password,
+// and its login has then not failed.
+func challenged(m *dialog.Message, open dialog.Calls) {
+	const accepted, saslFinal = 0, 12
+	r := dialog.Reader{Data: m.Data}
+	if call, method := open.Find(m.Key), r.Int32(); call != nil && call.State == (login{}) && method != accepted && method != saslFinal {
+		call.Ended = m.Time
+	}
+}
+
+// stepped takes the end of Parses or of a Bind, which may be all that a Flush has asked for.
+func stepped(m *dialog.Message, open dialog.Calls) {
+	call := open.Find(m.Key)
+	if call == nil {
+		return
+	}
+	if s, ok := call.State.(*steps); ok {
+		if m.Type == parseComplete {
+			s.accepted += int(m.Detail)
+		}
+		if s.endsAt == m.Type && s.accepted >= len(s.parsed) {
+			open.End(call)
+		}
+	}
+}
+
 // completed takes the end of an Execute. That stays open until the next ends, as the commit may yet fail.
 func completed(m *dialog.Message, open dialog.Calls) {
 	call := open.Find(m.Key)
-	for ; call != nil && call.Tentative; call = open.Find(m.Key) {
-		open.Drop(call)
-	}
 	if call == nil {
 		return
 	}
 	for earlier := open.Oldest(); earlier != call && earlier.Ended != 0; earlier = open.Oldest() {
 		open.End(earlier)
 	}
-	if call.State != (simple{}) {
+	if s, _ := call.State.(*steps); call.State != (simple{}) && (s == nil || !s.preliminary) {
 		call.Ended, call.State = m.Time, nil
 	}
 }
 
 func (d *decoder) failed(m *dialog.Message, open dialog.Calls) {
 	call := open.Find(m.Key)
-	// Statements that were parsed and flushed earlier have succeeded, if that many have.
-	succeeded := int(m.Detail)
-	for call != nil && call.Tentative {
-		names, _ := call.State.(parsed)
-		if succeeded < max(len(names), 1) {
-			break
+	if call != nil {
+		if s, ok := call.State.(*steps); ok {
+			s.accepted += int(m.Detail)
+			if oldest := open.Oldest(); s.preliminary && len(s.parsed) > 0 && s.accepted >= len(s.parsed) && oldest.Ended != 0 {
+				call.Ended, call = m.Time, nil
+			}
 		}
-		succeeded -= max(len(names), 1)
-		open.Drop(call)
-		call = open.Find(m.Key)
 	}
 	if call == nil {
 		// It is a later statement of a Query, or the commit after the last Execute.
@@ -237,7 +307,7 @@ func (d *decoder) failed(m *dialog.Message, open dialog.Calls) {
 			return
 		}
 	}
-	d.unparse(call, succeeded)
+	d.unparse(call)
 	if code := errorCode(m.Data); code != "" {
 		call.FailWith(code)
 	}
@@ -245,9 +315,9 @@ func (d *decoder) failed(m *dialog.Message, open dialog.Calls) {
 }
 
 // unparse forgets the statements of a call but for those that the server has accepted.
-func (d *decoder) unparse(call *dialog.Call, accepted int) {
-	if names, ok := call.State.(parsed); ok {
-		for _, name := range names[min(accepted, len(names)):] {
+func (d *decoder) unparse(call *dialog.Call) {
+	if s, ok := call.State.(*steps); ok {
+		for _, name := range s.parsed[min(s.accepted, len(s.parsed)):] {
 			d.statements.named.Delete(name)
 		}
 		call.State = nil
@@ -259,9 +329,8 @@ func (d *decoder) ready(m *dialog.Message, open dialog.Calls) {
 	failed := false
 	for call := open.Oldest(); call != nil && int32(group(call.Key)-group(m.Key)) <= 0; call = open.Oldest() {
 		if failed && call.Ended == 0 {
-			if d.unparse(call, 0); !call.Tentative {
-				call.Failure = skipped
-			}
+			d.unparse(call)
+			call.Failure = skipped
 		}
 		failed, call.Ended = failed || call.Failure != "", 0
 		open.End(call)

@@ -80,6 +80,11 @@ type UsConn struct {
 	Epoch           uint8
 	FailedTurns     uint8
 	Proven          bool
+	Placed          bool
+	InDoubt         bool
+	Slips           uint8
+	HiddenRecords   uint8
+	Overflowed      bool
 	RequestsSkipped bool
 	HeadOpen        bool
 	BodyOpen        bool
@@ -89,10 +94,9 @@ type UsConn struct {
 	PeerClosed      bool
 	Finished        bool
 	UntilClose      bool
+	_               [1]byte
 	Status          uint16
-	_               [2]byte
 	Error           uint32
-	_               [4]byte
 	LastTime        uint64
 	Position        [2]uint32
 	PositionKnown   [2]bool
@@ -166,6 +170,7 @@ type UsConn struct {
 	OpenStreams    int32
 	LostStreams    int32
 	Inserted       uint32
+	_              [4]byte
 	Messages       struct {
 		_       structs.HostLayout
 		State   [7]uint32
@@ -178,6 +183,8 @@ type UsConn struct {
 			Overlapped bool
 			_          [2]byte
 		}
+		_           [4]byte
+		OpenedAt    uint64
 		Protocol    uint8
 		ClientsOnly bool
 		Gap         [2]bool
@@ -190,8 +197,8 @@ type UsConn struct {
 	Tls        bool
 	_          [6]byte
 	Session    uint64
+	SessionPid uint32
 	Origin     uint32
-	_          [4]byte
 	Streams    [2]struct {
 		_    structs.HostLayout
 		Line struct {
@@ -243,7 +250,8 @@ type UsConnCheck struct {
 	Seq        uint32
 	Pid        uint32
 	Pending    bool
-	Pad        [3]uint8
+	Quiet      bool
+	Pad        [2]uint8
 }
 
 type UsContext struct {
@@ -509,10 +517,9 @@ type UsMessageEvent struct {
 	AfterGap    bool
 	Alone       bool
 	Fresh       bool
-	Tentative   bool
 	Unseen      bool
 	SwitchedOff bool
-	Pad         uint8
+	Pad         [2]uint8
 }
 
 type UsNamedParent struct {
@@ -906,7 +913,8 @@ type UsTlsThread struct {
 		Buffer  uint64
 		Count   uint64
 	}
-	Unclaimed uint64
+	Unclaimed  uint64
+	Unfollowed uint64
 }
 
 type UsTrafficEvent struct {
@@ -1003,6 +1011,8 @@ const (
 	UsProgUsCgroupMove       = "us_cgroup_move"
 	UsProgUsCheckConn        = "us_check_conn"
 	UsProgUsCheckSignal      = "us_check_signal"
+	UsProgUsConnect          = "us_connect"
+	UsProgUsConnectRet       = "us_connect_ret"
 	UsProgUsControl          = "us_control"
 	UsProgUsCopy             = "us_copy"
 	UsProgUsEnrol            = "us_enrol"
@@ -1109,6 +1119,8 @@ type UsProgramSpecs struct {
 	UsCgroupMove   *ebpf.ProgramSpec `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.ProgramSpec `ebpf:"us_check_conn"`
 	UsCheckSignal  *ebpf.ProgramSpec `ebpf:"us_check_signal"`
+	UsConnect      *ebpf.ProgramSpec `ebpf:"us_connect"`
+	UsConnectRet   *ebpf.ProgramSpec `ebpf:"us_connect_ret"`
 	UsControl      *ebpf.ProgramSpec `ebpf:"us_control"`
 	UsCopy         *ebpf.ProgramSpec `ebpf:"us_copy"`
 	UsEnrol        *ebpf.ProgramSpec `ebpf:"us_enrol"`
@@ -1365,6 +1377,8 @@ type UsPrograms struct {
 	UsCgroupMove   *ebpf.Program `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.Program `ebpf:"us_check_conn"`
 	UsCheckSignal  *ebpf.Program `ebpf:"us_check_signal"`
+	UsConnect      *ebpf.Program `ebpf:"us_connect"`
+	UsConnectRet   *ebpf.Program `ebpf:"us_connect_ret"`
 	UsControl      *ebpf.Program `ebpf:"us_control"`
 	UsCopy         *ebpf.Program `ebpf:"us_copy"`
 	UsEnrol        *ebpf.Program `ebpf:"us_enrol"`
@@ -1426,6 +1440,8 @@ func (p *UsPrograms) Close() error {
 		p.UsCgroupMove,
 		p.UsCheckConn,
 		p.UsCheckSignal,
+		p.UsConnect,
+		p.UsConnectRet,
 		p.UsControl,
 		p.UsCopy,
 		p.UsEnrol,

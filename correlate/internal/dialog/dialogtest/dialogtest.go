@@ -68,15 +68,10 @@ func (s *Session) Reply(m dialog.Message) {
 }
 
 // Request plays a message that begins a call.
-func (s *Session) Request(m dialog.Message) { s.begin(m, false) }
-
-// Tentative plays a message that begins a tentative call.
-func (s *Session) Tentative(m dialog.Message) { s.begin(m, true) }
-
-func (s *Session) begin(m dialog.Message, tentative bool) {
+func (s *Session) Request(m dialog.Message) {
 	s.lend(m, func(m *dialog.Message) {
 		var b attrs.Builder
-		call := &dialog.Call{Key: m.Key, Asked: m.Time, Span: &span.Span{Kind: s.role}, Ends: &s.ends, Tentative: tentative}
+		call := &dialog.Call{Key: m.Key, Asked: m.Time, Span: &span.Span{Kind: s.role}, Ends: &s.ends}
 		if !s.Decoder.Request(m, call, &b) {
 			s.Undecodable++
 			return
@@ -116,9 +111,7 @@ func (s *Session) Drop(call *dialog.Call) {
 
 // End implements dialog.Calls. It checks what must hold of any span.
 func (s *Session) End(call *dialog.Call) {
-	if s.Drop(call); call.Tentative && call.Failure == "" {
-		return
-	}
+	s.Drop(call)
 	got := Span{"name": call.Span.Name}
 	if call.Failure != "" {
 		got[attrs.ErrorType] = call.Failure
@@ -164,7 +157,7 @@ func (s *Session) Expect(want ...Span) {
 
 // Step is one message of a conversation.
 type Step struct {
-	// Play is 'n' for a note, 'q' for a request, 't' for a tentative one and anything else for a reply.
+	// Play is 'n' for a note, 'q' for a request and anything else for a reply.
 	Play byte
 	dialog.Message
 }
@@ -175,8 +168,8 @@ func (s *Session) Play(steps ...Step) {
 		switch step.Play {
 		case 'n':
 			s.Note(step.Message)
-		case 'q', 't':
-			s.begin(step.Message, step.Play == 't')
+		case 'q':
+			s.Request(step.Message)
 		default:
 			s.Reply(step.Message)
 		}

@@ -1,0 +1,247 @@
+package correlate
+
+import (
+	"sync/atomic"
+	"time"
+
+	"github.com/underspan/underspan/correlate/internal/held"
+	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/span"
+)
+
+const (
+	// maxPositions bounds the connections in doubt, and maxHeldBytes their spans.
+	maxPositions = 64 << 10
+	maxHeldBytes = 16 << 20
+	// positionTimeout is how long a span is held, and how long an idle connection is remembered.
+	positionTimeout = int64(time.Minute)
+
+	// One pause of this length proves a position, and so do shorter ones that add up to enoughPauses.
+	enoughPause  = int64(250 * time.Millisecond)
+	enoughPauses = int64(2 * time.Second)
+	// excessFactor is how much longer both must be if TCP's counts suggest a pipeline.
+	excessFactor = 4
+
+	// A busy connection needs so many turns, and any pause; or enoughTurnsAlone; or, if it has never had two replies
+	// due, to keep that up for a time. Hardly any client of HTTP pipelines.
+	enoughTurns      = 256
+	enoughTurnsAlone = 1024
+	enoughTime       = int64(30 * time.Second)
+	enoughHTTPTime   = int64(10 * time.Second)
+)
+
+// positions holds back the spans of connections that were picked up midway. Replies may be due there to requests that
+// were not seen, and each would be paired with a later request. No byte tells. But a server that is behind goes on
+// answering when no request is known to be pending, so silence at such a time shows that none is.
+type positions struct {
+	emit  func(*span.Span)
+	lost  *atomic.Uint64
+	quiet func(event.Conn) bool
+
+	conns map[event.Conn]*position
+	// waiting has those with spans.
+	waiting map[event.Conn]*position
+	store   held.Store
+	// now is the time of the latest tick.
+	now, nextTick int64
+}
+
+// position is what is known of one connection.
+type position struct {
+	conn  event.Conn
+	slips uint8
+	// open is the number of its requests.
+	open  int
+	spans held.List
+	// heldSince is when the first of the spans ended, and active when a request last began or ended.
+	heldSince, active int64
+	// askAt is when the kernel may next be asked.
+	askAt int64
+	// pipelined says that it has been seen with more than one reply due, and over that it is no longer followed.
+	pipelined, over bool
+	evidence
+}
+
+// evidence is what has been seen since the position last slipped.
+type evidence struct {
+	proven bool
+	since  int64
+	// These are of the calls that have ended.
+	calls, total, longest int64
+	paused                int64
+	// turns counts the requests that began with nothing due, since one last met unread replies then.
+	turns int
+	// excess is event.Doubt's, as long as that stays the same.
+	excess uint8
+}
+
+// suspect reports whether some segments have had no answer, although each of late has had just one.
+func (e *evidence) suspect() bool { return e.excess > 1 }
+
+// isPause reports whether a server that was behind would have answered within this time.
+func (e *evidence) isPause(silence int64) bool {
+	return e.calls > 0 && silence > min(8*e.total/e.calls, 2*e.longest+int64(time.Second))
+}
+
+// factor is by how much pauses must be longer than usual.
+func (e *evidence) factor() int64 {
+	if e.suspect() {
+		return excessFactor
+	}
+	return 1
+}
+
+// begin takes a request that has a Doubt. Its result is for request.position.
+func (ps *positions) begin(e *event.Event, began int64) *position {
+	p, d := ps.conns[e.Conn], e.Doubt
+	if p == nil {
+		p = &position{conn: e.Conn, slips: d.Slips, evidence: evidence{since: began, excess: d.Excess}}
+		if ps.conns == nil {
+			ps.conns, ps.waiting = map[event.Conn]*position{}, map[event.Conn]*position{}
+		}
+		if p.over = len(ps.conns) >= maxPositions; !p.over {
+			ps.conns[e.Conn] = p
+		}
+	}
+	if p.slips != d.Slips {
+		ps.slip(p, began)
+	}
+	silence := began - p.active
+	p.slips, p.active = d.Slips, began
+	p.open++
+	switch {
+	case p.proven:
+	case p.open > 1:
+		p.pipelined = true
+	case d.Unread:
+		p.pipelined, p.turns = true, 0
+	default:
+		p.turns++
+		if d.Excess != p.excess {
+			p.excess = 0
+		}
+		if p.isPause(silence) {
+			p.paused += silence
+		} else {
+			silence = 0
+		}
+		if silence >= enoughPause*p.factor() || p.paused >= enoughPauses*p.factor() || p.takesTurns(began, e.Kind) {
+			ps.prove(p)
+		}
+	}
+	return p
+}
+
+// takesTurns reports whether a connection that does not pause has had nothing due often enough, and never less.
+func (p *position) takesTurns(now int64, kind event.Kind) bool {
+	enough := enoughTime
+	if kind == event.Request {
+		enough = enoughHTTPTime
+	}
+	return !p.suspect() && (p.turns >= enoughTurns && p.paused > 0 || p.turns >= enoughTurnsAlone ||
+		!p.pipelined && p.calls > 0 && now-p.since >= enough)
+}
+
+// leavePosition is for a request that has ended, or whose span owes nothing to any reply.
+func (r *request) leavePosition() {
+	if r.position != nil {
+		r.position.open--
+		r.position = nil
+	}
+}
+
+// hold takes the span of a request that has ended, unless it can be emitted at once.
+func (ps *positions) hold(r *request, ended int64) bool {
+	p, took := r.position, r.span.End-r.span.Start
+	if p.active = max(p.active, ended); p.proven {
+		return false
+	}
+	p.calls, p.total, p.longest = p.calls+1, p.total+took, max(p.longest, took)
+	if p.over || ps.store.Bytes >= maxHeldBytes {
+		ps.lost.Add(1)
+		return true
+	}
+	if p.spans.Len == 0 {
+		ps.waiting[p.conn], p.heldSince = p, ended
+	}
+	ps.store.Add(&p.spans, &r.span)
+	return true
+}
+
+func (ps *positions) prove(p *position) {
+	p.proven = true
+	ps.store.Drain(&p.spans, ps.emit)
+	delete(ps.waiting, p.conn)
+}
+
+func (ps *positions) drop(p *position) {
+	ps.lost.Add(uint64(p.spans.Len))
+	ps.store.Drain(&p.spans, nil)
+	delete(ps.waiting, p.conn)
+}
+
+func (ps *positions) slip(p *position, now int64) {
+	ps.drop(p)
+	p.evidence, p.pipelined = evidence{since: now}, true
+}
+
+func (ps *positions) remove(p *position) {
+	ps.drop(p)
+	p.over = true
+	delete(ps.conns, p.conn)
+}
+
+func (ps *positions) handle(e *event.Event) {
+	switch p := ps.conns[e.Conn]; {
+	case p == nil:
+	case e.Kind == event.Slipped && (e.Cause == 0 || e.Cause == event.FramingLost):
+		ps.slip(p, e.Time)
+	default:
+		// A client that closes with replies due is rare, so that is taken for true unless TCP's counts suggest it.
+		if e.Kind == event.Settled && (e.Cause == 0 || !p.suspect() || p.isPause(e.Time-p.active) || p.calls < 2) {
+			ps.prove(p)
+		}
+		ps.remove(p)
+	}
+}
+
+// tick releases the spans of connections that have paused, given that all events up to now have been read.
+func (ps *positions) tick(now int64) {
+	if ps.now = now; now < ps.nextTick {
+		return
+	}
+	ps.nextTick = now + enoughPause/8
+	for _, p := range ps.waiting {
+		if now >= p.askAt && now-p.active >= enoughPause*p.factor() {
+			p.askAt = now + enoughPause
+			ps.proveIfPaused(p)
+		}
+	}
+}
+
+func (ps *positions) proveIfPaused(p *position) {
+	if p.open == 0 && p.isPause(ps.now-p.active) && (ps.quiet == nil || ps.quiet(p.conn)) {
+		ps.prove(p)
+	}
+}
+
+func (ps *positions) expire(now int64) {
+	for _, p := range ps.conns {
+		switch {
+		case p.open == 0 && p.spans.Len == 0 && now-p.active >= positionTimeout:
+			ps.remove(p)
+		case p.spans.Len > 0 && now-p.heldSince >= positionTimeout+2*p.longest:
+			ps.drop(p)
+		}
+	}
+}
+
+// close takes any pause for enough, as there is no time to wait for more.
+func (ps *positions) close() {
+	for _, p := range ps.conns {
+		if p.spans.Len > 0 {
+			ps.proveIfPaused(p)
+		}
+		ps.remove(p)
+	}
+}
