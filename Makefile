@@ -22,7 +22,7 @@ manifests: ## Render deploy/kubernetes/ from the Helm chart
 
 generate: ## Rebuild the committed BPF objects, their bindings and the JVM's helper
 	scripts/deps generate
-	go generate ./probes/... ./internal/helpers
+	go generate ./correlate ./probes/... ./internal/helpers
 
 test: root ## Install what the tests need, then run them all (root)
 	scripts/deps test
