@@ -25,11 +25,9 @@ func (c *Correlator) decode(e *event.Event) *connection {
 	if err := direction.Add(&ss.decoder, e, &ss.fields); err != nil {
 		c.lost[blockUndecodable].Add(1)
 	}
-	if others+direction.Bytes() > maxTableBytes {
-		direction.Forget()
-		c.lost[tableDropped].Add(1)
+	if ss.tableBytes = others + direction.Bytes(); ss.tableBytes > maxTableBytes {
+		c.lost[tableDropped].Add(ss.forgetLargest())
 	}
-	ss.tableBytes = others + direction.Bytes()
 	return conn
 }
 

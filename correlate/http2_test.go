@@ -297,6 +297,17 @@ func TestStreamsAndTablesExpire(t *testing.T) {
 	r.settled(map[string]uint64{"open_at_shutdown": 1})
 }
 
+func TestTheLargestTableMakesRoom(t *testing.T) {
+	r, w := newRig(t), newWire(0, span.Server)
+	for n := range maxTableBytes / http2.MaxBlock {
+		r.send(event.Event{Kind: event.Block, Conn: conn(1 + n), Piece: event.Piece{First: true}, Data: make([]byte, http2.MaxBlock)})
+	}
+	r.send(w.request(1, ":path=/kept")...)
+	if dropped := r.Losses().Faults["header_table_dropped"]; dropped == 0 || r.streams.conns[conn(0)].in.Bytes() == 0 {
+		t.Errorf("%d tables were dropped, and the active one has %d bytes", dropped, r.streams.conns[conn(0)].in.Bytes())
+	}
+}
+
 func TestBoundsOfHTTP2(t *testing.T) {
 	for name, c := range map[string]struct {
 		fits   int

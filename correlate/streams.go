@@ -1,6 +1,8 @@
 package correlate
 
 import (
+	"slices"
+
 	"github.com/underspan/underspan/correlate/internal/hpack"
 	"github.com/underspan/underspan/correlate/internal/http2"
 	"github.com/underspan/underspan/internal/event"
@@ -116,6 +118,24 @@ func (ss *streams) remove(s *stream) {
 	if *s = (stream{}); len(ss.spare) < maxSpare {
 		ss.spare = append(ss.spare, s)
 	}
+}
+
+// forgetLargest empties the largest tables, and returns how many. It leaves some room, so that the search is rare.
+func (ss *streams) forgetLargest() (n uint64) {
+	all := make([]*http2.Direction, 0, 2*len(ss.conns))
+	for _, conn := range ss.conns {
+		all = append(all, &conn.in, &conn.out)
+	}
+	slices.SortFunc(all, func(a, b *http2.Direction) int { return b.Bytes() - a.Bytes() })
+	for _, d := range all {
+		if ss.tableBytes <= maxTableBytes-http2.MaxBlock {
+			break
+		}
+		before := d.Bytes()
+		d.Forget()
+		ss.tableBytes, n = ss.tableBytes-before+d.Bytes(), n+1
+	}
+	return n
 }
 
 func (ss *streams) drop(conn *connection) {

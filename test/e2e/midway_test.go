@@ -271,3 +271,39 @@ for line in sys.stdin:
 		account(t, agent, 2, func() { ask(); ask() })
 	})
 }
+
+func TestMoreConnectionsThanTheDefaultRoom(t *testing.T) {
+	h.OnlyIfSlow(t)
+	const conns, room = 20_000, 32_768
+	place, _ := h.TwoHosts(t)
+	script := place.Start(t, h.Command{Name: "both", Args: []string{h.Tool(t, h.Python), "-c", `
+import os, resource, socket, sys
+resource.setrlimit(resource.RLIMIT_NOFILE, [resource.getrlimit(resource.RLIMIT_NOFILE)[1]] * 2)
+listener, kept = socket.create_server(("127.0.0.1", 0)), []
+sys.stdin.readline()
+# Each of four processes keeps a quarter of them.
+for _ in range(4):
+    done, finish = os.pipe()
+    if os.fork():
+        os.read(done, 1)
+        continue
+    for _ in range(int(sys.argv[1]) // 4):
+        kept += socket.create_connection(listener.getsockname()), listener.accept()[0]
+        kept[-2].send(b"GET / HTTP/1.1\r\n\r\n")
+        kept[-1].recv(1000)
+        kept[-1].send(b"HTTP/1.1 204 \r\n\r\n")
+        kept[-2].recv(1000)
+    os.write(finish, b".")
+    break
+sys.stdin.readline()`, strconv.Itoa(conns)}})
+	agent := h.Place{Fence: place.Fence}.Agent(t, "--ring-size", "32MiB")
+	agent.Tolerate("map_full")
+	agent.IgnoreSpans()
+	fmt.Fprintln(script.Stdin)
+	h.Eventually(t, func() error {
+		if exported, lost := agent.Received(), lostRequests(t, agent); exported != room || exported+lost != 2*conns {
+			return fmt.Errorf("%d requests are exported and %d lost", exported, lost)
+		}
+		return nil
+	})
+}

@@ -67,6 +67,7 @@ func requests() int {
 func TestStores(t *testing.T) {
 	h.Long(t)
 	w := newWorld(t)
+	t.Run("midway", w.testMidway)
 	old := w.openOldConnections(t)
 	w.agent = w.fence.Agent(t)
 
