@@ -15,8 +15,8 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/underspan/underspan/agent/internal/config"
+	"github.com/underspan/underspan/agent/internal/discovery"
 	"github.com/underspan/underspan/agent/internal/sampling"
-	"github.com/underspan/underspan/agent/internal/tracker"
 	"github.com/underspan/underspan/export"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/policy"
@@ -52,7 +52,7 @@ type kernel interface {
 
 // tracer is probes.Tracer.
 type tracer interface {
-	tracker.Kernel
+	discovery.Kernel
 	sampling.Kernel
 	Read(func(*event.Event)) error
 	Stop()
@@ -169,8 +169,8 @@ func probeOptions(cfg *config.Config, log *slog.Logger) probes.Options {
 	return options
 }
 
-func selection(cfg *config.Config) tracker.Selection {
-	return tracker.Selection{
+func selection(cfg *config.Config) discovery.Selection {
+	return discovery.Selection{
 		Fence: cfg.Cgroup, Everything: cfg.Everything(), PIDs: cfg.PIDs, Ports: cfg.Ports, Exes: cfg.Exes,
 		Pods: cfg.KubeNode != "", PodsOnly: cfg.PodsOnly(),
 	}

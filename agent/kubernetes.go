@@ -7,8 +7,8 @@ import (
 	"sync"
 
 	"github.com/underspan/underspan/agent/internal/config"
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/kube"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -39,6 +39,6 @@ func (s *stages) placed(next func(*span.Span)) func(*span.Span) {
 	}
 	return func(sp *span.Span) {
 		s.cluster.NamePeer(sp)
-		s.lobby.Pass(sp, next)
+		s.metadataQueue.Pass(sp, next)
 	}
 }

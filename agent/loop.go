@@ -83,7 +83,7 @@ func (l *loop) read() error {
 	l.events = 0
 	err := l.tracer.Read(l.handler)
 	l.correlator.Tick()
-	l.lobby.Tick()
+	l.metadataQueue.Tick()
 	return err
 }
 

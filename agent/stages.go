@@ -14,11 +14,11 @@ import (
 	"github.com/underspan/underspan/agent/internal/admin"
 	"github.com/underspan/underspan/agent/internal/clock"
 	"github.com/underspan/underspan/agent/internal/config"
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/identity"
-	"github.com/underspan/underspan/agent/internal/kube"
+	"github.com/underspan/underspan/agent/internal/discovery"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/agent/internal/sampling"
-	"github.com/underspan/underspan/agent/internal/tracker"
 	"github.com/underspan/underspan/correlate"
 	"github.com/underspan/underspan/export"
 	"github.com/underspan/underspan/internal/report"
@@ -34,14 +34,14 @@ type stages struct {
 	fence   string
 
 	tracer     tracer
-	processes  *tracker.Tracker
+	processes  *discovery.Tracker
 	samplers   *sampling.Samplers
 	correlator *correlate.Correlator
 	pipeline   *export.Pipeline
 	reloader   *reloader
-	// cluster is nil without Kubernetes, and lobby is then empty.
-	cluster *kube.Cluster
-	lobby   kube.Lobby
+	// cluster is nil without Kubernetes, and metadataQueue is then empty.
+	cluster       *kube.Cluster
+	metadataQueue kube.MetadataQueue
 	// server is nil if nothing is served.
 	server *admin.Server
 }
@@ -84,7 +84,7 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 	if s.samplers, err = sampling.New(s.tracer, cfg.Sampling, log); err != nil {
 		return nil, err
 	}
-	s.processes = tracker.New(s.tracer, selection(cfg), s.samplers, a.describeNode(log), log)
+	s.processes = discovery.New(s.tracer, selection(cfg), s.samplers, a.describeNode(log), log)
 	s.processes.Locate(locator.Locate, s.cluster)
 	s.pipeline.KeepWhileRunning(s.processes.Running)
 	s.correlator = correlate.New(s.processes.Resource, s.placed(s.emit))
@@ -140,7 +140,7 @@ func (s *stages) close() {
 	if s.correlator != nil {
 		s.correlator.Expire(clock.Boot(), s.tracer.Pending)
 		s.correlator.Close()
-		s.lobby.Flush()
+		s.metadataQueue.Flush()
 	}
 	if s.pipeline != nil {
 		ctx, cancel := context.WithTimeout(context.Background(), flushTimeout)
@@ -170,7 +170,7 @@ func (s *stages) close() {
 
 func (s *stages) losses() report.Losses {
 	return admin.Sum(s.tracer.Losses(), s.processes.Losses(), s.samplers.Losses(), s.correlator.Losses(), s.pipeline.Losses(),
-		s.cluster.Losses(), s.lobby.Losses())
+		s.cluster.Losses(), s.metadataQueue.Losses())
 }
 
 func (s *stages) status() admin.Status {

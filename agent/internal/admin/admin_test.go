@@ -15,8 +15,8 @@ import (
 	"github.com/prometheus/client_golang/prometheus/testutil"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
+	"github.com/underspan/underspan/agent/internal/discovery"
 	"github.com/underspan/underspan/agent/internal/sampling"
-	"github.com/underspan/underspan/agent/internal/tracker"
 	"github.com/underspan/underspan/internal/report"
 )
 
@@ -25,7 +25,7 @@ var (
 	sample = Status{
 		Version: "v1", Hooks: "tracepoints", Destination: "console", SpansExported: 7,
 		Features: []report.Feature{{Name: "btf", Available: true}},
-		Processes: []tracker.Process{{PID: 42, Service: "shop\x1b[2J", Attachment: report.Attachment{
+		Processes: []discovery.Process{{PID: 42, Service: "shop\x1b[2J", Attachment: report.Attachment{
 			Runtime: "node", Carrier: "header", Why: "safe", Note: "no TLS",
 		}, Traffic: report.Traffic{Parents: report.Parents{Calls: 4, Linked: 3}, SDK: true}}},
 		Parents:  report.Parents{Calls: 8, Linked: 7},

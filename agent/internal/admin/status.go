@@ -8,25 +8,25 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/underspan/underspan/agent/internal/discovery"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/agent/internal/display"
-	"github.com/underspan/underspan/agent/internal/kube"
 	"github.com/underspan/underspan/agent/internal/sampling"
-	"github.com/underspan/underspan/agent/internal/tracker"
 	"github.com/underspan/underspan/internal/report"
 )
 
 // Status is the body of GET /status.
 type Status struct {
-	Version       string            `json:"version"`
-	Hooks         string            `json:"hooks"`
-	Destination   string            `json:"destination"`
-	Features      []report.Feature  `json:"features"`
-	Processes     []tracker.Process `json:"processes"`
-	SpansExported uint64            `json:"spans_exported"`
-	Losses        report.Losses     `json:"losses"`
-	Parents       report.Parents    `json:"parents"`
-	Samplers      []sampling.Status `json:"samplers"`
-	Config        Config            `json:"config"`
+	Version       string              `json:"version"`
+	Hooks         string              `json:"hooks"`
+	Destination   string              `json:"destination"`
+	Features      []report.Feature    `json:"features"`
+	Processes     []discovery.Process `json:"processes"`
+	SpansExported uint64              `json:"spans_exported"`
+	Losses        report.Losses       `json:"losses"`
+	Parents       report.Parents      `json:"parents"`
+	Samplers      []sampling.Status   `json:"samplers"`
+	Config        Config              `json:"config"`
 	// ExportProblems has a line for each destination whose latest attempt failed.
 	ExportProblems []string `json:"export_problems,omitempty"`
 	// Kubernetes is nil if it is off.

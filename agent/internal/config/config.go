@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/underspan/underspan/agent/internal/kube"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/policy"

@@ -61,13 +61,13 @@ func BenchmarkAPILoad(b *testing.B) {
 // BenchmarkSpan is what Kubernetes adds to a call to a Service.
 func BenchmarkSpan(b *testing.B) {
 	r := newRig(b, exposed(1)).start(Settings{})
-	var l Lobby
+	var q MetadataQueue
 	n, s := newNewcomer(), call(span.Client, "10.96.0.1", "app-1")
 	s.Resource, n.awaited = n.first, false
 	b.ReportAllocs()
 	for b.Loop() {
 		s.Attrs = s.Attrs[:2]
 		r.NamePeer(s)
-		l.Pass(s, func(*span.Span) {})
+		q.Pass(s, func(*span.Span) {})
 	}
 }

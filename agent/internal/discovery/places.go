@@ -1,4 +1,4 @@
-package tracker
+package discovery
 
 import (
 	"context"
@@ -6,8 +6,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/kube"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/internal/span"
 )
 

@@ -1,4 +1,4 @@
-package tracker
+package discovery
 
 import (
 	"context"
@@ -17,7 +17,7 @@ import (
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
 	"github.com/underspan/underspan/agent/internal/clock"
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/agent/internal/proc"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/event"

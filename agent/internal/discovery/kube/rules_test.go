@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
-	"github.com/underspan/underspan/agent/internal/container"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/kubetest"
 )

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/internal/kubetest"
 )
 

@@ -1,4 +1,4 @@
-package tracker
+package discovery
 
 import (
 	"slices"

@@ -1,7 +1,7 @@
-package tracker
+package discovery
 
 import (
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/internal/span"
 )
 

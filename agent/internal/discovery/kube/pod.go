@@ -10,7 +10,7 @@ import (
 
 	"k8s.io/apimachinery/pkg/labels"
 
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -97,7 +97,7 @@ func (a *apiPod) trim() entry[*pod] {
 	}
 
 	key := m.UID
-	// Anyone can write this annotation, so it is not let claim the cgroup of an ordinary pod.
+	// Anyone can write this annotation, so it may not take the cgroup of an ordinary pod.
 	if hash := m.Annotations[mirrorAnnotation]; hash != "" && isStatic(hash) {
 		key = hash
 	}
@@ -115,18 +115,18 @@ func (a *apiPod) owners() []owner {
 		}
 		direct := owner{strings.ToLower(ref.Kind), ref.Name, ref.UID}
 		dash := strings.LastIndexByte(ref.Name, '-')
-		stem, suffix := ref.Name[:max(dash, 0)], ref.Name[dash+1:]
+		prefix, suffix := ref.Name[:max(dash, 0)], ref.Name[dash+1:]
 		switch ref.APIVersion + " " + ref.Kind {
 		case "apps/v1 ReplicaSet":
-			if stem != "" && suffix == a.Metadata.Labels["pod-template-hash"] {
-				return []owner{{kind: "deployment", name: stem}, direct}
+			if prefix != "" && suffix == a.Metadata.Labels["pod-template-hash"] {
+				return []owner{{kind: "deployment", name: prefix}, direct}
 			}
 			return []owner{direct}
 		case "batch/v1 Job":
 			minute, err := strconv.ParseUint(suffix, 10, 32)
 			late := a.Metadata.CreationTimestamp.Sub(time.Unix(int64(minute)*60, 0))
-			if stem != "" && err == nil && late > -cronEarly && late < cronLate {
-				return []owner{{kind: "cronjob", name: stem}, direct}
+			if prefix != "" && err == nil && late > -cronEarly && late < cronLate {
+				return []owner{{kind: "cronjob", name: prefix}, direct}
 			}
 			return []owner{direct}
 		case "apps/v1 StatefulSet", "apps/v1 DaemonSet", "v1 ReplicationController":

@@ -1,5 +1,5 @@
-// Package tracker decides which processes are traced, and remembers who they are.
-package tracker
+// Package discovery decides which processes are traced, and remembers who they are.
+package discovery
 
 import (
 	"errors"
@@ -10,9 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/identity"
-	"github.com/underspan/underspan/agent/internal/kube"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/agent/internal/proc"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/event"

@@ -27,13 +27,13 @@ func (n *newcomer) take(s *span.Span) {
 }
 
 func TestSpansWaitForTheirMetadata(t *testing.T) {
-	var l Lobby
+	var q MetadataQueue
 	n := newNewcomer()
 	s := &span.Span{Resource: n.first, Attrs: make([]span.Attr, 1)}
 	pass := func(value string) {
 		s.Attrs[0].Str = value
-		l.Pass(s, n.take)
-		l.Tick()
+		q.Pass(s, n.take)
+		q.Tick()
 	}
 	pass("a")
 	pass("b")
@@ -41,26 +41,26 @@ func TestSpansWaitForTheirMetadata(t *testing.T) {
 		t.Errorf("%q did not wait", n.passed)
 	}
 	n.latest, n.awaited = &span.Resource{Service: "web"}, false
-	l.Tick()
+	q.Tick()
 	pass("c")
-	if want := []string{"web a", "web b", "web c"}; !slices.Equal(n.passed, want) || s.Resource != n.first || l.bytes != 0 {
-		t.Errorf("passed %q, want %q; %d bytes are held", n.passed, want, l.bytes)
+	if want := []string{"web a", "web b", "web c"}; !slices.Equal(n.passed, want) || s.Resource != n.first || q.bytes != 0 {
+		t.Errorf("passed %q, want %q; %d bytes are held", n.passed, want, q.bytes)
 	}
 }
 
-func TestAFullLobbyLosesNoSpan(t *testing.T) {
+func TestAFullMetadataQueueLosesNoSpan(t *testing.T) {
 	const spans = 3000
-	var l Lobby
+	var q MetadataQueue
 	n := newNewcomer()
 	s := &span.Span{Resource: n.first, Attrs: []span.Attr{span.String("k", strings.Repeat("x", 1000))}}
 	for range spans {
-		l.Pass(s, n.take)
+		q.Pass(s, n.take)
 	}
-	early := l.Losses().Faults["metadata_wait_cut_short"]
-	if l.bytes > maxWaiting || early == 0 || int(early) != len(n.passed) {
-		t.Errorf("%d bytes wait; %d spans went early, and %d were counted", l.bytes, len(n.passed), early)
+	early := q.Losses().Faults["metadata_wait_cut_short"]
+	if q.bytes > maxWaiting || early == 0 || int(early) != len(n.passed) {
+		t.Errorf("%d bytes wait; %d spans went early, and %d were counted", q.bytes, len(n.passed), early)
 	}
-	if l.Flush(); len(n.passed) != spans {
+	if q.Flush(); len(n.passed) != spans {
 		t.Errorf("%d of %d spans came out", len(n.passed), spans)
 	}
 }

@@ -9,8 +9,8 @@ import (
 	"go.opentelemetry.io/otel/attribute"
 	semconv "go.opentelemetry.io/otel/semconv/v1.45.0"
 
-	"github.com/underspan/underspan/agent/internal/container"
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -156,39 +156,39 @@ func (a *attrs) add(key attribute.Key, value string) {
 
 // Describe returns the attributes of the container, the pod and its service.
 func (p Placement) Describe() identity.Place {
-	var facts attrs
-	facts.add(semconv.ContainerIDKey, p.ID)
-	facts.add(semconv.ContainerRuntimeNameKey, p.Runtime)
+	var fixed attrs
+	fixed.add(semconv.ContainerIDKey, p.ID)
+	fixed.add(semconv.ContainerRuntimeNameKey, p.Runtime)
 	if p.cluster != nil {
-		facts.add(semconv.K8SNodeNameKey, p.cluster.node)
+		fixed.add(semconv.K8SNodeNameKey, p.cluster.node)
 	}
 	if !isStatic(p.PodUID) {
-		facts.add(semconv.K8SPodUIDKey, p.PodUID)
+		fixed.add(semconv.K8SPodUIDKey, p.PodUID)
 	} else if p.pod != nil {
-		facts.add(semconv.K8SPodUIDKey, p.pod.uid)
+		fixed.add(semconv.K8SPodUIDKey, p.pod.uid)
 	}
 	if p.pod == nil {
-		return identity.Place{Facts: facts}
+		return identity.Place{Fixed: fixed}
 	}
 
-	facts.add(semconv.K8SNamespaceNameKey, p.pod.namespace)
-	facts.add(semconv.K8SPodNameKey, p.pod.name)
+	fixed.add(semconv.K8SNamespaceNameKey, p.pod.namespace)
+	fixed.add(semconv.K8SPodNameKey, p.pod.name)
 	for _, o := range p.pod.owners {
-		facts.add(attribute.Key("k8s."+o.kind+".name"), o.name)
-		facts.add(attribute.Key("k8s."+o.kind+".uid"), o.uid)
+		fixed.add(attribute.Key("k8s."+o.kind+".name"), o.name)
+		fixed.add(attribute.Key("k8s."+o.kind+".uid"), o.uid)
 	}
 	defaults := attrs(slices.DeleteFunc(slices.Clone(p.pod.attrs), func(a span.Attr) bool { return a.Key == string(semconv.ServiceNameKey) }))
 	defaults.add(semconv.ServiceNamespaceKey, p.pod.namespace)
 	defaults.add(semconv.ServiceVersionKey, p.label("version"))
 	if c := p.container; c != nil {
 		image, tag, digest := splitImage(c.image)
-		facts.add(semconv.K8SContainerNameKey, c.name)
-		facts.add(semconv.ContainerImageNameKey, image)
+		fixed.add(semconv.K8SContainerNameKey, c.name)
+		fixed.add(semconv.ContainerImageNameKey, image)
 		if tag != "" {
-			facts = append(facts, span.Attr{Key: string(semconv.ContainerImageTagsKey), Str: tag, IsList: true})
+			fixed = append(fixed, span.Attr{Key: string(semconv.ContainerImageTagsKey), Str: tag, IsList: true})
 		}
 		defaults.add(semconv.ServiceVersionKey, strings.Trim(tag+"@"+digest, "@"))
 		defaults.add(semconv.ServiceInstanceIDKey, p.pod.namespace+"."+p.pod.name+"."+c.name)
 	}
-	return identity.Place{Service: p.Service(), Facts: facts, Defaults: defaults}
+	return identity.Place{Service: p.Service(), Fixed: fixed, Defaults: defaults}
 }

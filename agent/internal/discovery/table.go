@@ -1,4 +1,4 @@
-package tracker
+package discovery
 
 import (
 	"cmp"
@@ -7,7 +7,7 @@ import (
 	"os"
 	"slices"
 
-	"github.com/underspan/underspan/agent/internal/identity"
+	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/agent/internal/proc"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/internal/span"

@@ -5,8 +5,8 @@ import "github.com/underspan/underspan/internal/span"
 // Place is what a container and its pod say about the processes in them. Any field may be empty.
 type Place struct {
 	Service string
-	// Facts stand whatever a process says, and Defaults only where it is silent. The first with a key counts.
-	Facts, Defaults []span.Attr
+	// Fixed attributes stand whatever a process says, and Defaults only where it is silent. The first with a key counts.
+	Fixed, Defaults []span.Attr
 }
 
 // ServiceIn returns the name of the process's service, given the one that its place suggests.

@@ -49,10 +49,10 @@ func TestPeersAreNamedByService(t *testing.T) {
 		t.Errorf("a server span gained %q", got)
 	}
 
-	r.api.Put(kubetest.Service{Namespace: "shop", Name: "heir", IPs: stock.IPs[:1]})
+	r.api.Put(kubetest.Service{Namespace: "shop", Name: "successor", IPs: stock.IPs[:1]})
 	r.api.Delete(stock)
 	agenttest.Eventually(t, "the Service's deletion", func() bool { return r.peer(span.Client, "fd00::7", "") == "" })
-	if got := r.peer(span.Client, "10.96.0.7", ""); got != "heir shop" {
+	if got := r.peer(span.Client, "10.96.0.7", ""); got != "successor shop" {
 		t.Errorf("a reused address is %q", got)
 	}
 }

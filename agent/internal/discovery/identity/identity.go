@@ -111,7 +111,7 @@ func (n *Node) Resource(pid uint32, id *Identity, place Place, runtime string) *
 		attrs = append(attrs, span.String("process.executable.name", id.Executable))
 	}
 	attrs = append(attrs, runtimeAttrs(runtime)...)
-	attrs = addMissing(attrs, place.Facts...)
+	attrs = addMissing(attrs, place.Fixed...)
 	attrs = addMissing(attrs, id.Attrs...)
 	attrs = addMissing(attrs, place.Defaults...)
 	attrs = addMissing(attrs, n.attrs...)

@@ -14,7 +14,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/wait"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
-	"github.com/underspan/underspan/agent/internal/container"
+	"github.com/underspan/underspan/agent/internal/discovery/container"
 	"github.com/underspan/underspan/internal/kubetest"
 )
 
