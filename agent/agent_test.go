@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"os"
 	"os/exec"
 	"reflect"
@@ -12,6 +13,8 @@ import (
 	"testing"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
+	"github.com/underspan/underspan/agent/internal/cli"
+	"github.com/underspan/underspan/agent/internal/reload"
 	"github.com/underspan/underspan/internal/policy"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes"
@@ -46,6 +49,13 @@ type session struct {
 func (s *session) app() *app {
 	getenv := func(name string) string { return s.env[name] }
 	return &app{version: "v1.2.3", stdout: &s.stdout, stderr: &s.stderr, getenv: getenv, kernel: &s.kernel}
+}
+
+// options are those of run, with a log whose level a reload can change.
+func (s *session) options() cli.OpenOptions {
+	level := new(slog.LevelVar)
+	log := slog.New(slog.NewTextHandler(&s.stderr, &slog.HandlerOptions{Level: level}))
+	return cli.OpenOptions{Console: &s.stdout, Log: log, Reload: reload.Options{Selects: true, SetLevel: level.Set}}
 }
 
 func (s *session) main(t *testing.T, line string) int {

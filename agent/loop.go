@@ -2,14 +2,12 @@ package agent
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"sync"
 	"time"
 
 	"github.com/underspan/underspan/agent/internal/clock"
+	"github.com/underspan/underspan/agent/internal/discovery"
 	"github.com/underspan/underspan/internal/event"
 )
 
@@ -20,8 +18,7 @@ const (
 	drainTimeout = 3 * time.Second
 )
 
-// trace selects what runs, calls ready, and turns events into spans until ctx ends.
-func (s *stages) trace(ctx context.Context, ready func()) error {
+func (s *stages) Trace(ctx context.Context, ready func()) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	l := s.newLoop()
@@ -33,7 +30,7 @@ func (s *stages) trace(ctx context.Context, ready func()) error {
 		s.watchCluster(ctx, &background)
 		scanErr = s.processes.Run(ctx, func() {
 			ready()
-			background.Go(func() { s.reloader.run(ctx) })
+			background.Go(func() { s.reloader.Run(ctx) })
 		})
 	})
 
@@ -66,15 +63,13 @@ type loop struct {
 	// handler is handle, bound once rather than for each batch.
 	handler func(*event.Event)
 	// events counts those of the latest batch.
-	events int
-	// fenceDir is nil without a fence, and once its loss has been reported.
-	fenceDir fs.FileInfo
+	events     int
+	fenceWatch *discovery.FenceWatch
 }
 
 func (s *stages) newLoop() *loop {
-	l := &loop{stages: s, offset: clock.NewOffset()}
+	l := &loop{stages: s, offset: clock.NewOffset(), fenceWatch: discovery.WatchFence(s.fence)}
 	l.handler = l.handle
-	l.fenceDir, _ = os.Stat(s.fence)
 	return l
 }
 
@@ -110,13 +105,7 @@ func (l *loop) drain() error {
 
 func (l *loop) tend() {
 	l.correlator.Expire(clock.Boot(), l.tracer.Pending)
-
-	// The kernel knows the fence by its ID, which a new cgroup of the same name does not share.
-	if l.fenceDir == nil {
-		return
-	}
-	if dir, err := os.Stat(l.fence); errors.Is(err, fs.ErrNotExist) || err == nil && !os.SameFile(dir, l.fenceDir) {
-		l.fenceDir = nil
+	if l.fenceWatch.JustRemoved() {
 		l.setReady(false)
 		l.log.Error("the fence has been removed, so nothing more is traced; restart the agent, and give --cgroup "+
 			"a parent that outlives the service", "cgroup", l.fence)

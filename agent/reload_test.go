@@ -8,7 +8,10 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/spf13/pflag"
+
 	"github.com/underspan/underspan/agent/internal/agenttest"
+	"github.com/underspan/underspan/agent/internal/config"
 )
 
 // reloading is an agent with a file, whose reloads the test calls for.
@@ -23,17 +26,18 @@ func newReloading(t *testing.T, text string) *reloading {
 	path := agenttest.WriteFile(t, "underspan.yaml", text)
 	r.env = map[string]string{"UNDERSPAN_CONFIG": path, "UNDERSPAN_LISTEN": "off"}
 	a := r.app()
-	cfg, err := a.load(a.runCommand().Flags())
+	flags := new(pflag.FlagSet)
+	config.AddFlags(flags)
+	cfg, err := config.Load(flags, a.getenv)
 	agenttest.Must(t, err)
-	r.stages, err = a.open(cfg, &r.stdout, a.logger(cfg.LogLevel))
+	r.stages, err = a.open(cfg, r.options())
 	agenttest.Must(t, err)
-	t.Cleanup(r.close)
-	r.reloader.selects = true
+	t.Cleanup(r.Close)
 	watcher := cfg.Watch()
 	r.reload = func(text string) {
 		agenttest.Must(t, os.WriteFile(path, []byte(text), 0o644))
 		watcher.Refresh()
-		r.reloader.reload(t.Context(), watcher)
+		r.reloader.Reload(t.Context(), watcher)
 	}
 	return r
 }
@@ -92,6 +96,18 @@ func TestHangupReloadsUnderRun(t *testing.T) {
 		if _, status := agent.Wait(); status != 0 {
 			t.Errorf("status %d:\n%s", status, stderr)
 		}
+	}
+}
+
+func TestReloadedLevelReachesTheCommandsLog(t *testing.T) {
+	path := agenttest.WriteFile(t, "underspan.yaml", "{}")
+	cmd, stderr := child(t, "", "run", "--cgroup", agenttest.FakeCgroup(t), "--listen", "off", "--config", path)
+	agenttest.Start(t, cmd)
+	awaitLog(t, stderr, "ready", "listen")
+	agenttest.Must(t, os.WriteFile(path, []byte("log_level: warn\nring_size: 4k"), 0o644))
+	awaitLog(t, stderr, `"some changes take effect only after a restart"`, "keys")
+	if strings.Contains(stderr.String(), "msg=reloaded") {
+		t.Errorf("the new log level is not in force:\n%s", stderr)
 	}
 }
 

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"io"
-	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -133,10 +132,9 @@ func TestBrokenRingEndsTheAgent(t *testing.T) {
 
 // openStages starts the stages, but not the loop.
 func (s *session) openStages(t *testing.T, fence string) *stages {
-	a := s.app()
-	opened, err := a.open(&config.Config{Cgroup: fence, Listen: "127.0.0.1:0"}, io.Discard, a.logger(slog.LevelInfo))
+	opened, err := s.app().open(&config.Config{Cgroup: fence, Listen: "127.0.0.1:0"}, s.options())
 	agenttest.Must(t, err)
-	t.Cleanup(opened.close)
+	t.Cleanup(opened.Close)
 	return opened
 }
 
@@ -158,7 +156,7 @@ func TestReadyOnlyOnceRunningProcessesAreAttached(t *testing.T) {
 		return nil
 	}
 	ctx, cancel := context.WithCancel(t.Context())
-	go func() { done <- opened.trace(ctx, func() { opened.announce(opened.log) }) }()
+	go func() { done <- opened.Trace(ctx, func() { opened.Announce(opened.log) }) }()
 
 	<-attaching
 	expectReadiness(t, opened, 503)
@@ -176,7 +174,7 @@ func TestFenceThatWasMadeAnewIsReportedOnce(t *testing.T) {
 	var s session
 	fence := agenttest.Cgroup(t)
 	opened := s.openStages(t, fence)
-	opened.announce(opened.log)
+	opened.Announce(opened.log)
 	l := opened.newLoop()
 	l.tend()
 	expectReadiness(t, opened, 200)

@@ -3,7 +3,6 @@ package agent
 import (
 	"context"
 	"errors"
-	"io"
 	"log/slog"
 	"os"
 	"time"
@@ -12,12 +11,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus/collectors"
 
 	"github.com/underspan/underspan/agent/internal/admin"
+	"github.com/underspan/underspan/agent/internal/cli"
 	"github.com/underspan/underspan/agent/internal/clock"
 	"github.com/underspan/underspan/agent/internal/config"
 	"github.com/underspan/underspan/agent/internal/discovery"
 	"github.com/underspan/underspan/agent/internal/discovery/container"
 	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/agent/internal/discovery/kube"
+	"github.com/underspan/underspan/agent/internal/reload"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/correlate"
 	"github.com/underspan/underspan/export"
@@ -27,7 +28,7 @@ import (
 
 const flushTimeout = 5 * time.Second
 
-// stages is a running agent.
+// stages is a running agent. It implements cli.Stages.
 type stages struct {
 	version string
 	log     *slog.Logger
@@ -38,7 +39,7 @@ type stages struct {
 	samplers   *sampling.Samplers
 	correlator *correlate.Correlator
 	pipeline   *export.Pipeline
-	reloader   *reloader
+	reloader   *reload.Reloader
 	// cluster is nil without Kubernetes, and metadataQueue is then empty.
 	cluster       *kube.Cluster
 	metadataQueue kube.MetadataQueue
@@ -47,27 +48,28 @@ type stages struct {
 }
 
 // open starts the stages, the kernel's last, so that a bad setting is found before anything is hooked.
-func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *stages, err error) {
+func (a *app) open(cfg *config.Config, o cli.OpenOptions) (_ *stages, err error) {
+	log := o.Log
 	s := &stages{version: a.version, log: log, fence: cfg.Cgroup}
 	defer func() {
 		if err != nil {
-			s.close()
+			s.Close()
 		}
 	}()
 
 	locator := container.NewLocator()
 	if s.cluster, err = a.newCluster(cfg, locator, log); err != nil {
-		return nil, usageError(err)
+		return nil, cli.UsageError(err)
 	}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	options := a.exportOptions(cfg, log)
-	options.Console, options.Registry = console, registry
+	options.Console, options.Registry = o.Console, registry
 	if cfg.Listen != config.Off {
 		options.StoreSize = cfg.StoreSize
 	}
 	if s.pipeline, err = export.New(options); err != nil {
-		return nil, usageError(err)
+		return nil, cli.UsageError(err)
 	}
 	if cfg.Listen != config.Off {
 		serve := admin.Options{Addr: cfg.Listen, Token: cfg.Token, Metrics: registry, Requests: s.pipeline.Scrape, Traces: s.pipeline.Recent(), Log: log}
@@ -84,7 +86,7 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 	if s.samplers, err = sampling.New(s.tracer, cfg.Sampling, log); err != nil {
 		return nil, err
 	}
-	s.processes = discovery.New(s.tracer, selection(cfg), s.samplers, a.describeNode(log), log)
+	s.processes = discovery.New(s.tracer, cfg.Selection(), s.samplers, a.describeNode(log), log)
 	s.processes.Locate(locator.Locate, s.cluster)
 	s.pipeline.KeepWhileRunning(s.processes.Running)
 	s.correlator = correlate.New(s.processes.Resource, s.placed(s.emit))
@@ -92,10 +94,13 @@ func (a *app) open(cfg *config.Config, console io.Writer, log *slog.Logger) (_ *
 		Trace: s.placed(s.pipeline.Trace), LeaveToSDK: s.tracer.LeaveToSDK, Now: clock.Boot, Quiet: s.tracer.Quiet,
 	})
 	s.correlator.Configure(cfg.Spans)
-	s.reloader = a.newReloader(s, cfg)
+	s.reloader = reload.New(live{a, s}, cfg, o.Reload, log)
+	if err = s.processes.CheckPIDs(); err != nil {
+		return nil, cli.UsageError(err)
+	}
 
 	registry.MustRegister(admin.SelfMetrics{
-		Losses: s.losses, Exported: s.pipeline.Exported, Processes: s.processes.Len, Config: s.reloader.status,
+		Losses: s.losses, Exported: s.pipeline.Exported, Processes: s.processes.Len, Config: s.reloader.Status,
 	})
 	if s.server != nil {
 		s.server.SetStatus(s.status)
@@ -118,8 +123,9 @@ func (a *app) describeNode(log *slog.Logger) *identity.Node {
 	return node
 }
 
-// announce turns /readyz to 200 and logs the line that scripts wait for.
-func (s *stages) announce(log *slog.Logger) {
+func (s *stages) Add(pid uint32) bool { return s.processes.Add(pid) }
+
+func (s *stages) Announce(log *slog.Logger) {
 	s.setReady(true)
 	listen := config.Off
 	if s.server != nil {
@@ -135,8 +141,8 @@ func (s *stages) setReady(ready bool) {
 	}
 }
 
-// close flushes, logs what was lost, and releases whatever open got as far as starting.
-func (s *stages) close() {
+// Close flushes, logs what was lost, and releases whatever open got as far as starting.
+func (s *stages) Close() {
 	if s.correlator != nil {
 		s.correlator.Expire(clock.Boot(), s.tracer.Pending)
 		s.correlator.Close()
@@ -182,7 +188,7 @@ func (s *stages) status() admin.Status {
 	return admin.Status{
 		Version: s.version, Hooks: s.tracer.Hooks(), Destination: s.pipeline.Destination(), ExportProblems: s.pipeline.Problems(),
 		Features: s.tracer.Features(), Processes: processes, Parents: parents,
-		Samplers: s.samplers.Status(), Config: s.reloader.status(), Kubernetes: s.cluster.Status(),
+		Samplers: s.samplers.Status(), Config: s.reloader.Status(), Kubernetes: s.cluster.Status(),
 		SpansExported: s.pipeline.Exported(), Losses: s.losses(),
 	}
 }

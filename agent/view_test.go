@@ -41,7 +41,7 @@ func TestViewServesTheCommands(t *testing.T) {
 	} {
 		expectOneLine(t, ask(line, 2).stderr.String(), want)
 	}
-	for file, want := range map[string]string{"missing": "no such file", "view.go": "line 1 was skipped: it is not OTLP", ".": "is a directory"} {
+	for file, want := range map[string]string{"missing": "no such file", "agent.go": "line 1 was skipped: it is not OTLP", ".": "is a directory"} {
 		expectOneLine(t, ask("view "+file, 1).stderr.String(), want)
 	}
 	if cancel(); <-status != 0 {

@@ -119,18 +119,9 @@ func (c *Config) setting(name string) Setting {
 	return Setting{Name: name, Origin: FromDefault}
 }
 
-// Everything reports whether every process inside the fences, or on the machine, is selected.
-func (c *Config) Everything() bool {
-	return c.All || (c.Cgroup != "" || c.KubeNode != "") && !c.narrowed()
-}
 
-// PodsOnly reports whether no process outside a pod is selected.
-func (c *Config) PodsOnly() bool { return c.KubeNode != "" && !c.All && !c.narrowed() }
 
-// Selects reports whether any selector is set.
-func (c *Config) Selects() bool { return c.Everything() || c.narrowed() }
 
-func (c *Config) narrowed() bool { return len(c.PIDs)+len(c.Ports)+len(c.Exes) > 0 }
 
 // AddFlags defines --config and a flag for each option.
 func AddFlags(flags *pflag.FlagSet) {

@@ -1,4 +1,4 @@
-package agent
+package cli
 
 import (
 	"cmp"
@@ -24,17 +24,17 @@ func (a *app) ask(r remote, question func(admin.Client) error) error {
 	if err != nil {
 		return err
 	}
-	err = question(admin.Client{Addr: cmp.Or(r.addr, a.getenv("UNDERSPAN_ADDR"), config.DefaultListen), Token: token})
+	err = question(admin.Client{Addr: cmp.Or(r.addr, a.Getenv("UNDERSPAN_ADDR"), config.DefaultListen), Token: token})
 	if errors.Is(err, admin.ErrAddress) {
-		return usageError(err)
+		return UsageError(err)
 	}
 	return err
 }
 
 func (a *app) token(file string) (string, error) {
-	token, err := config.ReadToken(cmp.Or(file, a.getenv("UNDERSPAN_TOKEN_FILE")), a.getenv)
+	token, err := config.ReadToken(cmp.Or(file, a.Getenv("UNDERSPAN_TOKEN_FILE")), a.Getenv)
 	if err != nil {
-		return "", usageError(err)
+		return "", UsageError(err)
 	}
 	return token, nil
 }

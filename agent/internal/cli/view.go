@@ -1,4 +1,4 @@
-package agent
+package cli
 
 import (
 	"context"
@@ -30,7 +30,7 @@ func (a *app) viewCommand() *cobra.Command {
 			if token == "" && !admin.IsLoopback(listen) {
 				return misuse(cmd, fmt.Sprintf("--listen %q is not a loopback HOST:PORT, so it needs UNDERSPAN_TOKEN or --token-file", listen))
 			}
-			log := slog.New(slog.NewTextHandler(a.stderr, nil))
+			log := slog.New(slog.NewTextHandler(a.Stderr, nil))
 			return a.view(cmd, paths, admin.Options{Addr: listen, Token: token, FilesOnly: true, Log: log})
 		},
 	}
@@ -40,12 +40,12 @@ func (a *app) viewCommand() *cobra.Command {
 }
 
 func (a *app) view(cmd *cobra.Command, paths []string, o admin.Options) (err error) {
-	if o.Traces, err = export.OpenFiles(a.version, paths...); err != nil {
+	if o.Traces, err = export.OpenFiles(a.Version, paths...); err != nil {
 		return err
 	}
 	overview := o.Traces.Overview(0, false)
 	for _, warning := range overview.Warnings {
-		fmt.Fprintln(a.stderr, "underspan: warning:", printable.Escape(warning))
+		fmt.Fprintln(a.Stderr, "underspan: warning:", printable.Escape(warning))
 	}
 	return untilInterrupted(cmd, func(ctx context.Context) error {
 		server, err := admin.Listen(o)
@@ -53,7 +53,7 @@ func (a *app) view(cmd *cobra.Command, paths []string, o admin.Options) (err err
 			return err
 		}
 		server.SetReady(true)
-		fmt.Fprintf(a.stdout, "Showing %d spans at http://%s/ until Ctrl-C\n", overview.Store.Spans, server.Addr())
+		fmt.Fprintf(a.Stdout, "Showing %d spans at http://%s/ until Ctrl-C\n", overview.Store.Spans, server.Addr())
 		<-ctx.Done()
 		return server.Close()
 	})

@@ -1,4 +1,4 @@
-package agent
+package cli
 
 import (
 	"cmp"
@@ -8,25 +8,43 @@ import (
 	"log/slog"
 	"os"
 
+	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/underspan/underspan/agent/internal/command"
+	"github.com/underspan/underspan/agent/internal/cli/command"
 	"github.com/underspan/underspan/agent/internal/config"
+	"github.com/underspan/underspan/agent/internal/reload"
 	"github.com/underspan/underspan/internal/helpers"
 )
 
-// selectors are the options that exec has no use for.
-var selectors = []string{"pid", "port", "exe", "all"}
+// onlyForRun are the options that exec has no use for.
+var onlyForRun = append([]string{"kube-node", "kubeconfig", "kube-peers"}, config.Selectors...)
 
-// onlyForRun are those and the options of Kubernetes.
-var onlyForRun = append([]string{"kube-node", "kubeconfig", "kube-peers"}, selectors...)
+func (a *app) execCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "exec [flags] -- COMMAND [ARG...]",
+		Short: "Run one command, traced from its first byte, children included",
+		Long: "Run one command, traced from its first byte, children included, and exit with its status.\n" +
+			"Traces go to OTEL_EXPORTER_OTLP_ENDPOINT or, without one, to standard error.",
+		RunE: func(cmd *cobra.Command, args []string) error { return a.exec(cmd.Flags(), args) },
+	}
+	config.AddFlags(cmd.Flags())
+	cmd.Flags().SetInterspersed(false) // flags after the command's name are the command's
+	for _, selector := range onlyForRun {
+		cmd.Flags().Lookup(selector).Hidden = true
+	}
+	cmd.Flags().Lookup("cgroup").Usage = "make the command's cgroup below `DIR`, not below the agent's own"
+	cmd.Flags().Lookup("listen").DefValue = "off"
+	cmd.Flags().Lookup("log-level").DefValue = "warn"
+	return cmd
+}
 
 // exec runs a command with this process's standard streams and environment, and traces it and its
 // descendants until it ends. Meanwhile signals go to the command. A status other than 0 is returned as
 // an *exitError.
 func (a *app) exec(flags *pflag.FlagSet, args []string) error {
 	if len(args) == 0 {
-		return usageError(errors.New("exec needs a command, as in: underspan exec -- python3 -m http.server"))
+		return UsageError(errors.New("exec needs a command, as in: underspan exec -- python3 -m http.server"))
 	}
 	cfg, err := a.load(flags)
 	if err != nil {
@@ -35,7 +53,7 @@ func (a *app) exec(flags *pflag.FlagSet, args []string) error {
 	// In a variable or the file they are meant for run, and are passed over.
 	for _, selector := range onlyForRun {
 		if cfg.Origin(selector) == config.FromFlag {
-			return usageError(fmt.Errorf("exec traces its command alone; leave out --%s, or use underspan run", selector))
+			return UsageError(fmt.Errorf("exec traces its command alone; leave out --%s, or use underspan run", selector))
 		}
 	}
 	status, err := a.execute(cfg, args)
@@ -75,17 +93,17 @@ func (a *app) execute(cfg *config.Config, args []string) (int, error) {
 	cfg.PIDs, cfg.Ports, cfg.Exes, cfg.All, cfg.KubeNode = nil, nil, nil, false, ""
 	cfg.Cgroup = string(fence)
 	// Standard output may be a file or a pipe that takes the command's data, so traces stay out of it.
-	s, err := a.open(cfg, a.stderr, log)
+	s, err := a.agent.Open(cfg, OpenOptions{Console: a.Stderr, Log: log, Reload: reload.Options{SetLevel: a.setLevel}})
 	if err != nil {
 		return 0, err
 	}
-	defer s.close()
+	defer s.Close()
 
 	ctx, stop := context.WithCancel(context.Background())
 	stopped := make(chan struct{})
 	go func() {
 		defer close(stopped)
-		if err := s.trace(ctx, func() {}); err != nil {
+		if err := s.Trace(ctx, func() {}); err != nil {
 			log.Error("tracing has stopped; the command goes on", "error", err)
 		}
 	}()
@@ -100,10 +118,10 @@ func (a *app) execute(cfg *config.Config, args []string) (int, error) {
 				return fmt.Errorf("%w; name a cgroup that can take processes with --cgroup", err)
 			}
 		}
-		if !s.processes.Add(pid) {
+		if !s.Add(pid) {
 			log.Warn("the command runs untraced", "pid", pid)
 		}
-		s.announce(readyLog)
+		s.Announce(readyLog)
 		return nil
 	})
 }
@@ -127,7 +145,7 @@ func preloadHelper(cmd *command.Command, log *slog.Logger) (release func()) {
 // without cgroup v2 there is no fence: the command alone is selected, and its children inherit that.
 func (a *app) makeFence(parent string, log *slog.Logger) (fence command.Cgroup, remove func(), err error) {
 	var own string
-	if root, err := a.kernel.CgroupRoot(); err == nil {
+	if root, err := a.agent.CgroupRoot(); err == nil {
 		own = command.OwnCgroup(root)
 	}
 	if parent = cmp.Or(parent, own); parent == "" {

@@ -1,4 +1,4 @@
-package agent
+package cli
 
 import (
 	"context"
@@ -80,7 +80,7 @@ func (a *app) listTraces(ctx context.Context, client admin.Client, q traces.Quer
 		return err
 	}
 	if len(results.Traces) == 0 {
-		fmt.Fprintln(a.stderr, "No trace matches. `underspan status` shows which processes are traced.")
+		fmt.Fprintln(a.Stderr, "No trace matches. `underspan status` shows which processes are traced.")
 		return nil
 	}
 	return a.printTraces(results, true, asJSON)
@@ -95,7 +95,7 @@ func (a *app) followTraces(ctx context.Context, client admin.Client, q traces.Qu
 }
 
 func (a *app) printTraces(results *traces.Results, titles, asJSON bool) error {
-	page := screen.For(a.stdout, a.getenv)
+	page := screen.For(a.Stdout, a.Getenv)
 	if asJSON {
 		for _, t := range results.Traces {
 			line, err := json.Marshal(t)
@@ -107,9 +107,9 @@ func (a *app) printTraces(results *traces.Results, titles, asJSON bool) error {
 	} else {
 		terminal.List(page, results.Traces, titles)
 	}
-	_, err := page.WriteTo(a.stdout)
+	_, err := page.WriteTo(a.Stdout)
 	if results.More {
-		fmt.Fprintln(a.stderr, "More traces match; add a filter, or raise --limit.")
+		fmt.Fprintln(a.Stderr, "More traces match; add a filter, or raise --limit.")
 	}
 	return err
 }
@@ -124,11 +124,11 @@ func (a *app) showTrace(ctx context.Context, client admin.Client, id string, asJ
 		return err
 	}
 	if asJSON {
-		return printJSON(a.stdout, trace)
+		return printJSON(a.Stdout, trace)
 	}
-	page := screen.For(a.stdout, a.getenv)
+	page := screen.For(a.Stdout, a.Getenv)
 	terminal.Trace(page, trace)
-	_, err = page.WriteTo(a.stdout)
+	_, err = page.WriteTo(a.Stdout)
 	return err
 }
 
@@ -136,7 +136,7 @@ func (a *app) showTrace(ctx context.Context, client admin.Client, id string, asJ
 func completeID(ctx context.Context, client admin.Client, start string) (string, error) {
 	const digits = 2 * 16
 	if len(start) < traces.MinIDDigits || len(start) > digits || strings.Trim(start, "0123456789abcdef") != "" {
-		return "", usageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, traces.MinIDDigits, digits))
+		return "", UsageError(fmt.Errorf("%q is not a trace ID; give %d to %d of its hexadecimal digits", start, traces.MinIDDigits, digits))
 	}
 	if len(start) == digits {
 		return start, nil

@@ -1,12 +1,10 @@
-package agent
+package cli
 
 import (
 	"context"
 	"fmt"
-	"os/signal"
 	"slices"
 	"strings"
-	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -64,21 +62,11 @@ func (a *app) topCommand() *cobra.Command {
 	return cmd
 }
 
-// untilInterrupted takes Ctrl-C for a command's normal end.
-func untilInterrupted(cmd *cobra.Command, run func(context.Context) error) error {
-	ctx, stop := signal.NotifyContext(cmd.Context(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
-	defer stop()
-	if err := run(ctx); ctx.Err() == nil {
-		return err
-	}
-	return nil
-}
-
 func (a *app) top(ctx context.Context, client admin.Client, o topOptions) error {
-	live := screen.For(a.stdout, a.getenv).Terminal && !o.once && !o.asJSON
+	live := screen.For(a.Stdout, a.Getenv).Terminal && !o.once && !o.asJSON
 	if live {
-		fmt.Fprint(a.stdout, enterScreen)
-		defer fmt.Fprint(a.stdout, leaveScreen)
+		fmt.Fprint(a.Stdout, enterScreen)
+		defer fmt.Fprint(a.Stdout, leaveScreen)
 	}
 	for ticker := time.Tick(o.interval); ; {
 		overview, err := client.Overview(ctx, o.window)
@@ -89,16 +77,16 @@ func (a *app) top(ctx context.Context, client admin.Client, o topOptions) error 
 			return o.service != "" && !traces.Means(o.service, s.Namespace, s.Name)
 		})
 		if o.asJSON {
-			return printJSON(a.stdout, overview)
+			return printJSON(a.Stdout, overview)
 		}
-		page := screen.For(a.stdout, a.getenv)
+		page := screen.For(a.Stdout, a.Getenv)
 		if !live {
 			terminal.Top(page, overview, terminal.Orders[o.order], 0)
-			_, err := page.WriteTo(a.stdout)
+			_, err := page.WriteTo(a.Stdout)
 			return err
 		}
 		terminal.Top(page, overview, terminal.Orders[o.order], max(page.Height-1, 0))
-		if _, err := fmt.Fprint(a.stdout, cursorHome+clearLine+strings.ReplaceAll(page.String(), "\n", "\n"+clearLine)+clearBelow); err != nil {
+		if _, err := fmt.Fprint(a.Stdout, cursorHome+clearLine+strings.ReplaceAll(page.String(), "\n", "\n"+clearLine)+clearBelow); err != nil {
 			return err
 		}
 		select {
