@@ -17,6 +17,10 @@ type step struct {
 	keeps int
 	// spill is how far above the stack pointer it stores the first argument register, or 0.
 	spill uint32
+	// zeroes has a bit for the argument register that it sets to zero, if any.
+	zeroes uint8
+	// indirect is set for a call through a register, closure if that is of a closure, and computed for such a jump.
+	indirect, closure, computed bool
 }
 
 type stepKind int
@@ -33,8 +37,20 @@ const (
 const argRegisters = 6
 
 func x86Steps(code []byte) (steps []step) {
+	// A closure begins with the address of its code, where an interface's table has its methods further on.
+	var firstWords uint16
 	for at, inst := range x86Instructions(code) {
 		s := step{at: at}
+		if reg, ok := inst.Args[0].(x86asm.Reg); ok && reg >= x86asm.RAX && reg <= x86asm.R15 {
+			bit := uint16(1) << (reg - x86asm.RAX)
+			s.indirect = inst.Op == x86asm.CALL
+			s.closure = s.indirect && firstWords&bit != 0
+			if from, ok := inst.Args[1].(x86asm.Mem); inst.Op == x86asm.MOV && ok && from.Disp == 0 && from.Index == 0 {
+				firstWords |= bit
+			} else if inst.Op == x86asm.MOV {
+				firstWords &^= bit
+			}
+		}
 		rel, direct := inst.Args[0].(x86asm.Rel)
 		switch {
 		case direct:
@@ -45,6 +61,10 @@ func x86Steps(code []byte) (steps []step) {
 			case x86asm.CALL:
 				s.kind, s.keeps = call, 0
 			}
+		case inst.Op == x86asm.JMP:
+			s.computed = true
+		case inst.Op == x86asm.XOR && inst.Args[0] == inst.Args[1]:
+			s.zeroes = 1 << x86Keeps(inst.Args[0])
 		case inst.Op == x86asm.RET:
 			s.kind = ret
 		case inst.Op == x86asm.PUSH:
@@ -79,9 +99,22 @@ func x86Keeps(dest x86asm.Arg) int {
 
 func armSteps(code []byte) (steps []step) {
 	const sp, nop = 31, 0xd503201f
+	var firstWords uint32
 	for at := uint64(0); at+4 <= uint64(len(code)); at += 4 {
 		inst := le.Uint32(code[at:])
 		s := step{at: at, keeps: argRegisters}
+		switch {
+		case inst&0xfffffc00 == 0xf9400000: // LDR with no offset
+			firstWords |= 1 << (inst & 31)
+		case inst&0xffc00000 == 0xf9400000:
+			firstWords &^= 1 << (inst & 31)
+		case inst&0xfffffc1f == 0xd63f0000: // BLR
+			s.indirect, s.closure = true, firstWords&(1<<(inst>>5&31)) != 0
+		case inst&0xfffffc1f == 0xd61f0000: // BR
+			s.computed = true
+		case inst&0xffffffe0 == 0xaa1f03e0, inst&0xffffffe0 == 0xd2800000: // MOV from ZR, or of 0
+			s.zeroes = 1 << min(inst&31, argRegisters)
+		}
 		// goes reads a distance of so many bits, which start at bit low.
 		goes := func(kind stepKind, low, bits int) {
 			s.kind, s.emulated, s.target = kind, true, at+uint64(int32(inst<<(32-low-bits))>>(32-bits)<<2)

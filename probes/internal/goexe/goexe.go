@@ -41,6 +41,8 @@ type Exe struct {
 	// sync.WaitGroup.Go and http.TimeoutHandler. It has at most MaxOwnCode ranges, so small parts of a large program
 	// may be left out.
 	OwnCode []CodeRange
+	// JobSites are the calls in OwnCode beneath which a goroutine may be at work for others.
+	JobSites []JobSite
 	// GRPC, HTTP2 and XNetHTTP2 describe grpc-go, net/http's own HTTP/2 and golang.org/x/net/http2.
 	// Each is nil if it has neither half.
 	GRPC, HTTP2, XNetHTTP2 *Streams

@@ -2,6 +2,7 @@ package goexe
 
 import (
 	"debug/elf"
+	"iter"
 
 	"golang.org/x/arch/x86/x86asm"
 )
@@ -16,6 +17,8 @@ type machine struct {
 	entrySite func(code []byte) (offset uint64, ok bool)
 	// calls returns the direct calls to target.
 	calls func(code []byte, start, target uint64) []uint64
+	// callees yields where each direct call returns to and the address that it calls, and perhaps some that are none.
+	callees func(code []byte, start uint64) iter.Seq2[uint64, uint64]
 	// references returns the addresses that the code loads, and perhaps some that it does not.
 	references func(code []byte, start uint64) []uint64
 	// steps describes each instruction, up to the first that it cannot decode.
@@ -29,9 +32,9 @@ type machine struct {
 
 var machines = map[elf.Machine]machine{
 	// The runtime leaves four spare words, and pushes the address of goexit.
-	elf.EM_X86_64: {entrySite: x86EntrySite, calls: x86Calls, references: x86References, steps: x86Steps, quantum: 1, stackTop: 32 + 8},
+	elf.EM_X86_64: {entrySite: x86EntrySite, calls: x86Calls, callees: x86Callees, references: x86References, steps: x86Steps, quantum: 1, stackTop: 32 + 8},
 	// It leaves five, rounded up to six. Arguments start above the saved link register.
-	elf.EM_AARCH64: {entrySite: armEntrySite, calls: armCalls, references: armReferences, steps: armSteps, quantum: 4, stackTop: 48 - 8},
+	elf.EM_AARCH64: {entrySite: armEntrySite, calls: armCalls, callees: armCallees, references: armReferences, steps: armSteps, quantum: 4, stackTop: 48 - 8},
 }
 
 // x86Instructions yields each instruction and its offset, up to the first that it cannot decode.
@@ -83,6 +86,18 @@ func x86Calls(code []byte, start, target uint64) (offsets []uint64) {
 	return offsets
 }
 
+// x86Callees matches CALL rel32 at every byte, as x86References does.
+func x86Callees(code []byte, start uint64) iter.Seq2[uint64, uint64] {
+	const size = 5
+	return func(yield func(uint64, uint64) bool) {
+		for at := 0; at+size <= len(code); at++ {
+			if next := uint64(at + size); code[at] == 0xe8 && !yield(next, start+next+uint64(int32(le.Uint32(code[at+1:])))) {
+				return
+			}
+		}
+	}
+}
+
 // x86References matches LEA reg, [RIP+disp32] at every byte. That is far quicker than decoding, and is
 // not stopped by an instruction that the decoder does not know.
 func x86References(code []byte, start uint64) (addrs []uint64) {
@@ -118,13 +133,22 @@ func armEntrySite(code []byte) (uint64, bool) {
 }
 
 func armCalls(code []byte, start, target uint64) (offsets []uint64) {
-	for at := uint64(0); at+4 <= uint64(len(code)); at += 4 {
-		inst := le.Uint32(code[at:])
-		if inst>>26 == 0x25 && start+at+uint64(int32(inst<<6)>>4) == target { // BL
-			offsets = append(offsets, at)
+	for next, callee := range armCallees(code, start) {
+		if callee == target {
+			offsets = append(offsets, next-4)
 		}
 	}
 	return offsets
+}
+
+func armCallees(code []byte, start uint64) iter.Seq2[uint64, uint64] {
+	return func(yield func(uint64, uint64) bool) {
+		for at := uint64(0); at+4 <= uint64(len(code)); at += 4 {
+			if inst := le.Uint32(code[at:]); inst>>26 == 0x25 && !yield(at+4, start+at+uint64(int32(inst<<6)>>4)) { // BL
+				return
+			}
+		}
+	}
 }
 
 // armReferences matches ADRP followed by ADD, and the ADR that a linker may put in their place.

@@ -30,7 +30,7 @@ var funcNames = []string{
 }
 
 // optionalNames are the functions of the parts that can be skipped.
-var optionalNames = slices.Concat([]string{funcWrite}, tlsNames, grpcNames, grpcSpawners, bundled.names(), moved.names(), xnet.names())
+var optionalNames = slices.Concat([]string{funcWrite}, tlsNames, grpcNames, grpcSpawners, bundled.names(), moved.names(), xnet.names(), takerNames())
 
 const oldest = "go1.19"
 
@@ -85,8 +85,11 @@ func (p *program) describe(exe *Exe, module string) {
 		exe.Dial = p.entrySite(funcConnect, 7) // the netFD, a context and two addresses
 	}
 	exe.Spawn = p.spawn()
-	if exe.Dial != 0 && !p.optional("the program's own code", func() { exe.OwnCode = p.table.ownCode(module) }) {
-		exe.OwnCode = nil
+	if exe.Dial != 0 && !p.optional("the program's own code", func() {
+		exe.OwnCode = p.table.ownCode(module)
+		exe.JobSites = p.jobSites(exe.OwnCode)
+	}) {
+		exe.OwnCode, exe.JobSites = nil, nil
 	}
 
 	exe.GRPC = p.streams("gRPC", p.grpcServer, p.grpcClient)
