@@ -28,6 +28,8 @@ var sources = [256]struct {
 	event.FromHelper:          {"helper", false},
 	event.FromProxy:           {"proxy", false},
 	event.FromParentProcess:   {"parent_process", true},
+	event.FromGuess:           {"guessed", false},
+	event.FromGuessedProcess:  {"guessed", true},
 }
 
 // describe starts the attributes of an HTTP request. A server's span that cannot be exported needs few.

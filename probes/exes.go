@@ -26,6 +26,8 @@ type exe struct {
 	tls    *tlslib.Library
 	tlsErr error
 	users  int
+	// jobsKey is what its job sites go by in the kernel, or 0.
+	jobsKey uint32
 	// idle is its place in exeCache.idle, while it has no users.
 	idle *list.Element
 }
@@ -44,6 +46,7 @@ type exeCache struct {
 	known  map[bpf.UsExe]*exe
 	idle   list.List
 	placed placedProbes
+	jobs   jobSites
 }
 
 // exeKey returns the key that the kernel makes for a file as a process runs it.
@@ -99,7 +102,8 @@ func (t *Tracer) addExe(f content.File, key bpf.UsExe) (*exe, error) {
 	if e.Name == runtimes.Nginx || e.Name == runtimes.HAProxy {
 		err = proxies.Put(&key, &bpf.UsProxy{Fdtab: e.FDTable})
 	}
-	if err := cmp.Or(err, t.maps.exes.Put(&key, t.describe(e))); err != nil {
+	if err := cmp.Or(err, t.maps.exes.Put(&key, t.addJobSites(e, t.describe(e)))); err != nil {
+		t.dropJobSites(e)
 		return nil, fmt.Errorf("note the executable: %w", err)
 	}
 	if c.known == nil {
@@ -113,6 +117,7 @@ func (t *Tracer) addExe(f content.File, key bpf.UsExe) (*exe, error) {
 func (t *Tracer) evictExe(e *exe) {
 	t.exes.idle.Remove(e.idle)
 	delete(t.exes.known, e.key)
+	defer t.dropJobSites(e)
 	_ = t.maps.exes.Delete(&e.key) // If this fails, so does the next Put.
 	if proxies, err := t.loader.Map(bpf.UsMapUsProxies); err == nil {
 		_ = proxies.Delete(&e.key) // Most have no entry.

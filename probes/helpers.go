@@ -78,7 +78,7 @@ func (t *Tracer) loadHelper() {
 	}
 	t.optional(report.Feature{
 		Name: "attaching helpers", Detail: "to Node and JVM processes that are running",
-		Lost: "the parents of their calls, while several requests are in flight", Remedy: "start them with underspan exec",
+		Lost: "the parents of their calls", Remedy: "start them with underspan exec",
 	}, err)
 }
 
@@ -191,7 +191,7 @@ func (t *Tracer) noteHelper(pid uint32, p *process) string {
 	case p.helper.note != nil:
 		return p.helper.note.Load().(string)
 	}
-	return "without its helper, calls get a parent only while one request is in flight; use underspan exec or --attach-helpers"
+	return "without its helper, " + t.withoutParent() + "; use underspan exec or --attach-helpers"
 }
 
 // closeHelper waits for the inspectors that were opened to be closed again.

@@ -297,7 +297,7 @@ func (t *Tracer) Attachment(pid uint32) report.Attachment {
 	case p.spawnProbed:
 		a.Note = "goroutine creation is probed, as it made a call without its request's context"
 	default:
-		a.Note = cmp.Or(t.notePython(pid, p), t.noteHelper(pid, p))
+		a.Note = cmp.Or(t.notePython(pid, p), t.noteHelper(pid, p), t.noteThreads(pid, p))
 	}
 	return a
 }

@@ -50,7 +50,7 @@ type pythonProcess struct {
 func (t *Tracer) loadPython() {
 	t.optional(report.Feature{
 		Name: "Python", Detail: "asyncio and uvloop tasks, executors and started threads", Remedy: uprobeRemedy,
-		Lost: "the parents of calls that Python makes from those, while several requests are in flight",
+		Lost: "the parents of calls that Python makes from those",
 	}, t.loadPythonPrograms())
 }
 

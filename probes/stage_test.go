@@ -142,6 +142,7 @@ func (s *stage) losses() (lost, faults uint64) {
 func (s *stage) run(t *testing.T, sc script) *recording {
 	t.Helper()
 	lost, faults := s.losses()
+	s.forgetHeaders(t)
 	var o outcome
 	if err := errors.Join(s.scripts.Encode(sc), s.outcomes.Decode(&o)); err != nil {
 		t.Fatalf("the player has gone: %v", err)
@@ -185,6 +186,19 @@ func (s *stage) run(t *testing.T, sc script) *recording {
 	return rec
 }
 
+// forgetHeaders keeps a script's calls from passing on what the player was sent in an earlier one with the same seed.
+func (s *stage) forgetHeaders(t *testing.T) {
+	received, err := s.tracer.loader.Map(bpf.UsMapUsReceived)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, key := range keysOf[bpf.UsReceivedKey](received) {
+		if err := received.Delete(&key); err != nil {
+			t.Fatal(err)
+		}
+	}
+}
+
 // sweepOldStreams does the sweep's part: a close frees only the latest streams.
 func (s *stage) sweepOldStreams(rec *recording) {
 	const freedIDs = 2 * 64 * 64
@@ -205,10 +219,17 @@ func (s *stage) leftovers() (err error) {
 			err = errors.Join(err, keyErr, fmt.Errorf("%v is not empty", m))
 		}
 	}
-	// The player runs goroutines, whose entries, unlike those of threads, go with their requests.
+	// The player runs goroutines, so it has no entries of threads. Those of its readers stay, with nothing in flight.
 	runners, mapErr := tr.loader.Map(bpf.UsMapUsRunners)
-	if mapErr != nil {
-		return mapErr
+	readers, readersErr := tr.loader.Map(bpf.UsMapUsReaders)
+	if mapErr != nil || readersErr != nil {
+		return errors.Join(mapErr, readersErr)
+	}
+	for _, key := range keysOf[bpf.UsRunner](readers) {
+		var load bpf.UsWorkload
+		if lookupErr := readers.Lookup(&key, &load); lookupErr != nil || load.Count != 0 || load.Sum.Sk != 0 {
+			err = errors.Join(err, lookupErr, fmt.Errorf("the reader %v is left with %+v", key, load))
+		}
 	}
 	if key, keyErr := runners.NextKeyBytes(nil); key != nil || keyErr != nil {
 		err = errors.Join(err, keyErr, fmt.Errorf("the runner %x is left", key))

@@ -4,6 +4,58 @@
 #include "core/runners.h"
 #include "core/traceparent.h"
 
+struct received_key {
+	u64 header;
+	u32 pid, life;
+};
+
+// The context of the request that came with each of the latest headers, also once it has ended. The ID is 0
+// if several came with it.
+MAP(us_received, LRU_HASH, struct received_key, struct context, 16384);
+
+INLINE struct received_key received_key(const struct work *w)
+{
+	struct process *process = find_process(w->pid);
+
+	return (struct received_key){ header_id(&w->stream.header), w->pid, process ? process->life : 0 };
+}
+
+// Lets the header of the server request in work.event lead to it. With serving set, it is sure to do so for
+// as long as work.service is in flight.
+GLOBAL int enter_header(u32 slot, u32 serving)
+{
+	struct work *w = find_work(slot);
+
+	if (!w)
+		return 0;
+
+	struct received_key key = received_key(w);
+	bool first = !bpf_map_update_elem(&us_received, &key, &w->event.context, BPF_NOEXIST);
+
+	if (first && !serving)
+		return 0;
+	if (first) {
+		struct runner header = { key.header, w->pid, RUNNER_HEADER };
+		struct workload load = { .count = 1, .sum = { w->sk, w->stream_id } };
+		int err = bpf_map_update_elem(&us_runners, &header, &load, BPF_NOEXIST);
+
+		if (!err)
+			w->service.header_id = key.header;
+		else if (err != -EEXIST)
+			count(FAULT_MAP_FULL);
+		if (err != -EEXIST)
+			return 0;
+	}
+
+	struct context *received = bpf_map_lookup_elem(&us_received, &key);
+
+	if (received)
+		received->id = 0;
+	else
+		count(FAULT_MAP_FULL);
+	return 0;
+}
+
 // For a call that names a span, turns work.found into the parent that the value implies.
 GLOBAL int find_forwarded_parent(u32 slot)
 {
@@ -12,23 +64,33 @@ GLOBAL int find_forwarded_parent(u32 slot)
 	if (!w)
 		return 0;
 
-	struct context *header = &w->stream.header;
-	struct workload *load =
-		header->source ? find_workload(w->pid, RUNNER_HEADER, header_id(header)) : NULL;
+	struct context *header = &w->stream.header, *found = &w->found;
+	struct received_key key = received_key(w);
+	struct context *received = header->source ? bpf_map_lookup_elem(&us_received, &key) : NULL;
 
-	if (!load) {
-		w->found = *header;
-		w->found.source = SOURCE_APPLICATION;
+	if (received && !received->id) {
+		// Several requests came with this value. The runtime may know which it is.
+		if (found->source && continues(found, header))
+			return 0;
+	} else if (header->source &&
+		   take_parent(sole_request(find_workload(w->pid, RUNNER_HEADER, key.header)), found,
+			       SOURCE_FORWARDED_HEADER) &&
+		   continues(found, header) && (!received || found->id == received->id)) {
+		return 0;
+	} else if (received) {
+		// The request is over or pipelined, and what it carried may be gone.
+		*found = *received;
+		found->carried = 0;
+		found->source = SOURCE_FORWARDED_HEADER;
+		if (found->id && continues(found, header))
+			return 0;
+	} else {
+		*found = *header;
+		found->source = SOURCE_APPLICATION;
 		return 0;
 	}
-	// If several requests in flight came with this value, the runtime may know which it is.
-	if (load->count > 1 && w->found.source && continues(&w->found, header))
-		return 0;
-	if (take_parent(sole_request(load), &w->found, SOURCE_FORWARDED_HEADER) &&
-	    continues(&w->found, header))
-		return 0;
 	// The span that the value names is an ancestor in any case, if it was trusted.
-	w->found = *header;
-	w->found.source = POLICY(distrusts) ? SOURCE_NONE : SOURCE_FORWARDED_HEADER;
+	*found = *header;
+	found->source = POLICY(distrusts) ? SOURCE_NONE : SOURCE_FORWARDED_HEADER;
 	return 0;
 }

@@ -1,6 +1,7 @@
 // A process that was started for a request works for it, for as long as that request is in flight.
 #pragma once
 
+#include "core/inputs.h"
 #include "core/runners.h"
 
 struct inheritance {
@@ -13,6 +14,9 @@ struct inheritance {
 	bool alone;
 	// The heir, or one between the two, has started another program.
 	bool executed;
+	// One between the two was being fed as it forked.
+	bool of_worker;
+	struct inputs inputs;
 };
 
 // By the heir's PID. Losing one costs a parent, so the oldest make room.
@@ -26,6 +30,44 @@ INLINE struct inheritance *inheritance_of(u32 pid, const struct process *process
 	return inheritance && inheritance->life == process->life ? inheritance : NULL;
 }
 
+// Looks for inputs among some of the current process's descriptors. Returns whether it has any more.
+GLOBAL int find_inputs(u32 pid, u32 from)
+{
+	struct inheritance *inheritance = bpf_map_lookup_elem(&us_heirs, &pid);
+
+	if (!inheritance)
+		return false;
+#pragma nounroll
+	for (u32 i = 0; i < FDS_PER_SCAN; i++) {
+		u32 fd = from + i;
+		// Standard output and error may be sockets too.
+		u64 file = fd == 1 || fd == 2 ? 0 : file_of(fd);
+
+		if (file && is_input(file))
+			add_input(&inheritance->inputs, inode_of(file));
+	}
+
+	struct files_struct *files = FIELD(task_struct, bpf_get_current_task(), files);
+
+	return from + FDS_PER_SCAN < FIELD(fdtable, FIELD(files_struct, files, fdt), max_fds);
+}
+
+// Called as the current process starts another program, with only the descriptors that that gets.
+INLINE void heir_executes(u32 pid, const struct process *process)
+{
+	struct inheritance *inheritance = inheritance_of(pid, process);
+
+	if (!inheritance)
+		return;
+	inheritance->executed = true;
+	// A launcher such as the JVM's has had inputs that it does not pass on.
+	inheritance->inputs = (struct inputs){ .shared = inheritance->inputs.shared };
+#pragma nounroll
+	for (u32 i = 0; i < FDS_PER_SCAN; i++)
+		if (!find_inputs(pid, i * FDS_PER_SCAN))
+			break;
+}
+
 // Copies the context of the request that a process was started for, if there is one.
 INLINE void take_inherited(u32 pid, struct context *parent)
 {
@@ -34,8 +76,8 @@ INLINE void take_inherited(u32 pid, struct context *parent)
 
 	if (!inheritance)
 		return;
-	// A mere copy of the server may be a pool's worker, which takes jobs from any request.
-	if (!inheritance->executed) {
+	// A pool's worker takes jobs from any request. It is a mere copy of the server, or is fed its input.
+	if (!inheritance->executed || inheritance->of_worker || is_fed(&inheritance->inputs)) {
 		struct process *server = find_process(inheritance->server);
 
 		if (!inheritance->alone || !server || server->served != inheritance->served)

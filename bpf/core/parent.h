@@ -1,6 +1,8 @@
 // Ties a call to the server request that it is made for.
 #pragma once
 
+#include "core/forwarded.h"
+#include "core/thread_rule.h"
 #include "runtimes/runtimes.h"
 
 // Sets the runner of work.service, unless the request has none of its own.
@@ -13,6 +15,7 @@ INLINE void find_runner(struct work *w, struct conn *conn, struct process *proce
 	w->began_count++;
 	if (!runtime || runtime->model != RUNS_GOROUTINES) {
 		*runner = (struct runner){ current_thread(), w->pid, RUNNER_THREAD };
+		note_connection(w, process);
 		return;
 	}
 	w->goid = calling_goroutine(&runtime->go);
@@ -43,21 +46,6 @@ GLOBAL int enter_runner(u32 slot)
 	return 0;
 }
 
-// The same for the context that it came with.
-GLOBAL int enter_header(u32 slot)
-{
-	struct work *w = find_work(slot);
-
-	if (!w)
-		return 0;
-
-	struct runner header = { header_id(&w->stream.header), w->pid, RUNNER_HEADER };
-
-	if (runner_enter(&header, w->sk, w->stream_id))
-		w->service.header_id = header.id;
-	return 0;
-}
-
 // Called by the code that has just read the head of a server request. Leaves the result in work.service.
 INLINE void start_serving(u32 slot, struct work *w, const struct conn *conn)
 {
@@ -70,43 +58,11 @@ INLINE void start_serving(u32 slot, struct work *w, const struct conn *conn)
 	if (w->stream_id || !go_is_adopter(conn))
 		enter_runner(slot);
 	if (w->stream.header.source)
-		enter_header(slot);
+		enter_header(slot, true);
 	service->life = process->life;
 	ATOMIC_ADD(process->served, 1);
 	ATOMIC_ADD(process->serving, 1);
 	service->in_flight = true;
-}
-
-// Whether a thread whose one request is the given one may be at work for another. work.sk is 0 at a fork.
-INLINE bool may_serve_others(const struct work *w, struct request_id request, bool dialing)
-{
-	// Any thread that multiplexes also writes for requests that other threads have read.
-	if (request.stream || w->stream_id)
-		return true;
-	// So does an event loop's. A socket that is still connecting is in no epoll set yet, so the served
-	// one is asked.
-	if (dialing)
-		return !(w->sk && sock_blocks(w->sk)) && sock_in_epoll(request.sk);
-	if (sock_in_epoll(w->sk))
-		return true;
-
-	// The thread has left the request to a reactor, which waits for the rest of the body.
-	struct conn *conn = find_conn(request.sk);
-
-	return conn && conn->body_open && sock_in_epoll(request.sk);
-}
-
-// Claims the one request that the current thread has read.
-INLINE void claim_by_thread(struct work *w, struct process *process, bool dialing)
-{
-	struct workload *load = find_workload(w->pid, RUNNER_THREAD, current_thread());
-
-	w->claim = (struct claim){ .request = sole_request(load), .source = SOURCE_THREAD };
-	if (load && load->hands_off)
-		process->hands_off = true;
-	if (w->claim.request.sk && process->serving != 1 &&
-	    (process->hands_off || may_serve_others(w, w->claim.request, dialing)))
-		w->claim.request = (struct request_id){};
 }
 
 // Leaves in work.found the request that the running code works for. ask_runtime comes first.
@@ -131,9 +87,9 @@ GLOBAL int find_parent(u32 slot, u32 dialing)
 	if (runtime && model == RUNS_GOROUTINES) {
 		go_find_parent(w, &runtime->go, dialing);
 	} else if (model != RUNS_UNKNOWN) {
-		helper_name_parent(w, process, model, dialing);
+		helper_name_parent(w, model, dialing);
 		if (!w->claim.known)
-			claim_by_thread(w, process, dialing);
+			claim_by_thread(w, process, model, dialing);
 		take_claimed(&w->claim, &w->found);
 	}
 	if (!w->found.source && !w->prewritten)

@@ -3,7 +3,6 @@
 
 #include "core/carrier.h"
 #include "core/conn.h"
-#include "core/forwarded.h"
 #include "core/heads.h"
 #include "core/sharing.h"
 
@@ -78,6 +77,8 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 	if (conn->role == ROLE_SERVER) {
 		find_caller(w, conn);
 		start_server_span(slot, w);
+		if (w->stream.header.source && is_pipelined(w, conn))
+			enter_header(slot, false);
 		return;
 	}
 

@@ -10,46 +10,55 @@ struct workload {
 	// For a thread: whether another has answered a request that it read, and whether it had one in flight
 	// when it read the latest.
 	bool hands_off, overlapped;
-	u8 pad[2];
+	// It has had two in flight at some time; it has made a call as an event loop does.
+	bool multiplexes, polls;
 	struct request_id sum;
 };
 
+// An entry here is either a thread's, which lasts as long as that does, or one request's alone. So none is
+// deleted while another CPU adds to it.
 MAP(us_runners, HASH, struct runner, struct workload, 65536);
+// The goroutines that read requests other than as net/http's do. No hook sees one end, so the oldest make
+// room.
+MAP(us_readers, LRU_HASH, struct runner, struct workload, 16384);
 
-INLINE bool runner_enter(const struct runner *runner, u64 sk, u32 stream)
+// Only a runner itself enters its requests.
+INLINE bool enter_in(void *map, const struct runner *runner, u64 sk, u32 stream)
 {
-	struct workload *load = bpf_map_lookup_elem(&us_runners, runner);
+	struct workload *load = bpf_map_lookup_elem(map, runner);
 
 	if (!load) {
 		struct workload first = { .count = 1, .sum = { sk, stream } };
 
-		if (!bpf_map_update_elem(&us_runners, runner, &first, BPF_NOEXIST))
+		if (!bpf_map_update_elem(map, runner, &first, BPF_NOEXIST))
 			return true;
-		load = bpf_map_lookup_elem(&us_runners, runner);
-		if (!load) {
-			count(FAULT_MAP_FULL);
-			return false;
-		}
+		count(FAULT_MAP_FULL);
+		return false;
 	}
 	load->overlapped = load->count > 0;
+	load->multiplexes |= load->overlapped;
 	ATOMIC_ADD(load->count, 1);
 	ATOMIC_ADD(load->sum.sk, sk);
 	ATOMIC_ADD(load->sum.stream, stream);
 	return true;
 }
 
+INLINE bool runner_enter(const struct runner *runner, u64 sk, u32 stream)
+{
+	return runner->kind == RUNNER_THREAD ? enter_in(&us_runners, runner, sk, stream)
+					     : enter_in(&us_readers, runner, sk, stream);
+}
+
 INLINE void runner_leave(const struct runner *runner, u64 sk, u32 stream)
 {
-	struct workload *load = bpf_map_lookup_elem(&us_runners, runner);
+	struct workload *load = runner->kind == RUNNER_THREAD ? bpf_map_lookup_elem(&us_runners, runner)
+							      : bpf_map_lookup_elem(&us_readers, runner);
 
 	if (!load)
 		return;
 	ATOMIC_ADD(load->sum.stream, -(u64)stream);
 	ATOMIC_ADD(load->sum.sk, -sk);
 	ATOMIC_ADD(load->count, -1);
-	// A thread keeps its entry until it ends.
-	if (runner->kind != RUNNER_THREAD && *(volatile s32 *)&load->count <= 0)
-		bpf_map_delete_elem(&us_runners, runner);
 }
 
 INLINE void put_workload(const struct runner *runner, const struct workload *load)
@@ -82,6 +91,12 @@ INLINE struct workload *find_workload(u32 pid, enum runner_kind kind, u64 id)
 INLINE struct request_id sole_request(const struct workload *load)
 {
 	return load && load->count == 1 ? load->sum : (struct request_id){};
+}
+
+// Returns the source of a parent that only the want of any other request in flight speaks for.
+INLINE enum source guess(const struct process *process)
+{
+	return process && process->serving == 1 && POLICY(guesses) ? SOURCE_GUESSED : SOURCE_NONE;
 }
 
 INLINE bool copy_served(struct conn *conn, struct context *context)
@@ -144,7 +159,7 @@ INLINE void end_service(struct service *service, u64 sk, u32 stream)
 	if (service->header_id) {
 		struct runner header = { service->header_id, service->runner.pid, RUNNER_HEADER };
 
-		runner_leave(&header, sk, stream);
+		bpf_map_delete_elem(&us_runners, &header);
 	}
 
 	struct process *process = find_process(service->runner.pid);

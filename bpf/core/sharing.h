@@ -49,19 +49,20 @@ GLOBAL int doubt_shared(u32 slot)
 
 	// A helper sees who has queued the bytes, and a child process works for one request.
 	if (!conn || !w->found.source || w->found.source == SOURCE_HELPER ||
-	    w->found.source == SOURCE_PARENT_PROCESS)
+	    w->found.source == SOURCE_PARENT_PROCESS || w->found.source == SOURCE_GUESSED_PROCESS)
 		return 0;
 
 	struct sharing *s = &conn->messages.sharing;
 
-	s->overlapped |= s->waiting && s->waiting != (u32)w->found.id;
+	// A request that has ended shares nothing, though an answer may still be due to it, as to a one-way
+	// call.
+	if (s->waiting && s->waiting != (u32)w->found.id) {
+		struct process *process = find_process(w->pid);
+
+		s->overlapped |= !process || process->serving > 1;
+	}
 	s->waiting = w->found.id;
-	if (!s->overlapped && s->strangers < MAX_STRANGERS)
-		return 0;
-
-	struct process *process = find_process(w->pid);
-
-	if (!process || process->serving != 1)
-		w->found.source = SOURCE_NONE;
+	if (s->overlapped || s->strangers >= MAX_STRANGERS)
+		w->found.source = guess(find_process(w->pid));
 	return 0;
 }

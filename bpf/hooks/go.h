@@ -17,6 +17,8 @@ GLOBAL int note_parent(u32 pid, u64 g, u64 context, u32 kind, u64 id)
 		if (kind == NOTE_DIAL) {
 			if (!parent_by_goroutine(pid, user_word(g + go->goid), &note))
 				parent_by_creator(go, pid, g, &note);
+			if (note.parent.source && may_run_foreign_job(go, &note))
+				note.parent.source = SOURCE_NONE;
 		} else if (!parent_by_ancestry(go, pid, g, &note)) {
 			ask_for_spawn_probe(pid);
 		}
@@ -69,6 +71,9 @@ UPROBE(us_go_spawn)
 	parent_by_goroutine(pid, user_word(running_g(go, GO_G(regs)) + go->goid), &note);
 	if (!note.parent.source)
 		return;
+	// What a worker starts is for its job, whoever started the worker.
+	if (!note.own || may_run_foreign_job(go, &note))
+		note.request.sk = note.request.stream = 0;
 	note.own = note.own && started_by_own_code(pid, GO_ARG2(regs));
 	leave_note(pid, NOTE_SPAWN, user_word(GO_ARG2(regs) + go->goid), &note);
 }

@@ -101,26 +101,39 @@ GLOBAL int bequeath(u32 pid, u32 child_pid)
 	if (!process || !child)
 		return 0;
 
-	struct inheritance *own = inheritance_of(pid, process), left = {};
+	struct inheritance *own = inheritance_of(pid, process);
 	u32 slot;
-	struct work *w = !own && process->serving > 0 ? claim_work(&slot) : NULL;
+	struct work *w = own || process->serving > 0 ? claim_work(&slot) : NULL;
 
-	if (own)
-		left = *own;
-	if (w) {
+	if (!w)
+		return 0;
+
+	// It is too large for the stack, and the runtimes are done with this place by the time that it is
+	// filled.
+	struct inheritance *left = (void *)w->scratch;
+
+	if (own) {
+		*left = *own;
+		left->of_worker |= is_fed(&own->inputs);
+	} else {
 		w->sk = w->stream_id = 0;
-		w->pid = left.server = pid;
-		left.served = process->served;
-		left.alone = process->serving == 1;
+		w->pid = pid;
 		ask_runtime(slot, true);
 		find_parent(slot, true);
-		if (w->found.source)
-			left.claim = (struct claim){ w->claim.request, w->found.id, SOURCE_PARENT_PROCESS };
-		release_work(w);
+		__builtin_memset(left, 0, sizeof(*left));
+		left->claim.request = w->claim.request;
+		left->claim.span = w->found.source ? w->found.id : 0;
+		left->claim.source =
+			w->found.source == SOURCE_GUESSED ? SOURCE_GUESSED_PROCESS : SOURCE_PARENT_PROCESS;
+		left->server = pid;
+		left->served = process->served;
+		left->alone = process->serving == 1;
+		left->inputs.shared = inode_of(file_of(0));
 	}
-	left.life = child->life;
-	if (left.claim.span && bpf_map_update_elem(&us_heirs, &child_pid, &left, BPF_ANY))
+	left->life = child->life;
+	if (left->claim.span && bpf_map_update_elem(&us_heirs, &child_pid, left, BPF_ANY))
 		count(FAULT_MAP_FULL);
+	release_work(w);
 	return 0;
 }
 
@@ -155,12 +168,9 @@ int us_exec(struct bpf_raw_tracepoint_args *ctx)
 	struct process *process = find_process(pid);
 
 	if (process) {
-		struct inheritance *inheritance = inheritance_of(pid, process);
-
-		if (inheritance)
-			inheritance->executed = true;
+		heir_executes(pid, process);
 		identify_exe(&process->exe, task);
-		process->hands_off = false;
+		process->hands_off = process->shares_threads = process->main_loops = false;
 		process->has_sdk = false;
 		process->tunnels = process->needs_spawn_probe = process->uses_tls = false;
 		process->withheld = 0;

@@ -57,7 +57,9 @@ struct policy {
 	bool response_heads;
 	// Some group has a sampler other than the default; some group has rules.
 	bool samples, has_rules;
-	u8 pad[3];
+	// The only request in flight may be taken for a call's parent.
+	bool guesses;
+	u8 pad[2];
 	// A bit for the first letter of each header that a rule tests, by its low five bits.
 	u32 tested_letters;
 };
@@ -128,6 +130,8 @@ enum source : u8 {
 	SOURCE_HELPER,
 	SOURCE_PROXY,
 	SOURCE_PARENT_PROCESS,
+	SOURCE_GUESSED,
+	SOURCE_GUESSED_PROCESS,
 };
 
 enum loss : u32 {
@@ -298,9 +302,15 @@ struct process {
 	bool has_sdk;
 	// A thread of it that makes calls has left a request that it read to another thread.
 	bool hands_off;
+	// A call has been made on a thread that may work for other requests than the one that it read.
+	bool shares_threads;
+	// Its main thread has read a request while an earlier connection was still open.
+	bool main_loops;
 	// Its key in us_groups.
 	u16 group;
-	u8 pad[4];
+	u8 pad[2];
+	// The socket of the latest request that its main thread has read.
+	u64 last_served;
 };
 
 // Puts the types that no map holds into the object's BTF, from which the Go types are made.

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "core/heirs.h"
+#include "runtimes/go_jobs.h"
 
 #define MAX_CONTEXTS 64
 
@@ -39,6 +40,8 @@ struct note {
 	bool prewritten;
 	// For NOTE_SPAWN: the program's own code started it, and all between it and the handler.
 	bool own;
+	// The goroutine is not the handler's, but was started for the request.
+	bool started;
 	// For NOTE_FRAME: an enum go_stack, and the stream's ID.
 	u8 stack;
 	u32 stream;
@@ -208,18 +211,32 @@ INLINE bool parent_by_context(const struct go_layout *go, u32 pid, u64 context, 
 	return true;
 }
 
+INLINE struct workload *find_goroutine(u32 pid, u64 goid)
+{
+	struct runner runner = { goid, pid, RUNNER_GOROUTINE };
+
+	return bpf_map_lookup_elem(&us_runners, &runner) ?: bpf_map_lookup_elem(&us_readers, &runner);
+}
+
+// One that has had two requests in flight is an event loop's.
+INLINE struct request_id request_of_goroutine(const struct workload *load)
+{
+	return sole_request(load && !load->multiplexes ? load : NULL);
+}
+
 // Looks for the request that a goroutine serves or was started for. Returns whether there is or was one.
 INLINE bool parent_by_goroutine(u32 pid, u64 goid, struct note *note)
 {
-	struct workload *load = find_workload(pid, RUNNER_GOROUTINE, goid);
+	struct workload *load = find_goroutine(pid, goid);
 	struct note *spawn = load ? NULL : find_note(pid, NOTE_SPAWN, goid);
 	u64 spawned_for = 0;
 
 	if (load) {
-		note->request = sole_request(load);
+		note->request = request_of_goroutine(load);
 		note->own = true;
 	} else if (spawn) {
 		note->own = spawn->own;
+		note->started = true;
 		note->request = spawn->request;
 		spawned_for = spawn->parent.id;
 	} else {
@@ -240,10 +257,10 @@ INLINE bool parent_by_creator(const struct go_layout *go, u32 pid, u64 g, struct
 	if (!go->parent_goid)
 		return false;
 
-	struct request_id request =
-		sole_request(find_workload(pid, RUNNER_GOROUTINE, user_word(g + go->parent_goid)));
+	struct request_id request = request_of_goroutine(find_goroutine(pid, user_word(g + go->parent_goid)));
 
 	note->request = request;
+	note->started = true;
 	if (request.stream) {
 		struct exchange *x = find_exchange(request.sk, request.stream);
 
@@ -320,17 +337,29 @@ GLOBAL int started_by_own_code(u32 pid, u64 g)
 // The ID of the goroutine that runs main.main.
 #define MAIN_GOROUTINE 1
 
+// Whether the running goroutine, for which a note has been filled in, may be at work on another request's
+// job.
+INLINE bool may_run_foreign_job(const struct go_layout *go, const struct note *note)
+{
+	u32 signs = go->job_sites & (note->started ? JOB_TAKEN | JOB_RUN : JOB_RUN);
+
+	return signs && in_job_loop(go->jobs_key, signs);
+}
+
 // Looks for the request of a goroutine that has no context to go by. Returns false if the probe on go
 // statements might have found one.
 INLINE bool parent_by_ancestry(const struct go_layout *go, u32 pid, u64 g, struct note *note)
 {
-	if (parent_by_goroutine(pid, user_word(g + go->goid), note)) {
-		if (!note->own)
-			note->parent.source = SOURCE_NONE;
-		return true;
-	}
-	return !started_by_own_code(pid, g) || parent_by_creator(go, pid, g, note) ||
-	       (go->parent_goid && user_word(g + go->parent_goid) == MAIN_GOROUTINE);
+	bool settled = true;
+
+	if (!parent_by_goroutine(pid, user_word(g + go->goid), note))
+		settled = !started_by_own_code(pid, g) || parent_by_creator(go, pid, g, note) ||
+			  (go->parent_goid && user_word(g + go->parent_goid) == MAIN_GOROUTINE);
+	else if (!note->own)
+		note->parent.source = SOURCE_NONE;
+	if (note->parent.source && may_run_foreign_job(go, note))
+		note->parent.source = SOURCE_NONE;
+	return settled;
 }
 
 // Claims the request of a goroutine that writes to a socket itself, as a database's client does, or forks.

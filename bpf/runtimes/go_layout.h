@@ -32,6 +32,15 @@ struct code_range {
 
 #define MAX_OWN_CODE 32
 
+// Bits that describe a call in a loop of the program's own code.
+enum job_site : u8 {
+	// The loop takes from a channel or from under a lock, so a goroutine that was started for it is a
+	// worker.
+	JOB_TAKEN = 0x01,
+	// The call is of a closure that may have been taken so, whichever goroutine runs the loop.
+	JOB_RUN = 0x02,
+};
+
 // Offsets in a Go program. probes/internal/goexe explains each. Those of a part that is absent are 0.
 struct go_layout {
 	u32 goid, parent_goid, m, curg, stack_hi, start_pc, go_pc;
@@ -41,6 +50,8 @@ struct go_layout {
 	u32 tls_read_conn, tls_conn;
 	// Whether us_go_field is loaded, and has a site in this program.
 	u32 writes_fields;
+	// What its entries in us_job_sites go by, or 0 if it has none; and all of their enum job_site bits.
+	u32 jobs_key, job_sites;
 	struct code_range own_code[MAX_OWN_CODE], grpc_spawner;
 	struct go_streams streams[GO_STACKS];
 };

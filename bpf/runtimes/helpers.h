@@ -23,8 +23,7 @@ MAP(us_helped, HASH, u32, u8, 4096);
 
 // Sets work.claim for the call that is beginning. It is asked for each call and not for each operation, as
 // one write can hold the calls of many requests. A helper's word counts for the first of them only.
-INLINE void helper_name_parent(struct work *w, const struct process *process, enum runner_model model,
-			       bool dialing)
+INLINE void helper_name_parent(struct work *w, enum runner_model model, bool dialing)
 {
 	if (model != RUNS_NODE && model != RUNS_JVM)
 		return;
@@ -35,12 +34,8 @@ INLINE void helper_name_parent(struct work *w, const struct process *process, en
 	w->claim.request.sk = w->claim.request.stream = 0;
 	w->claim.source = SOURCE_HELPER;
 	w->claim.known = named && (dialing || named->generation == w->generation);
-	if (!named || !w->claim.known) {
-		// A thread of a JVM's pool goes on to other tasks while the request that it read is in
-		// flight.
-		w->claim.known = model == RUNS_JVM && process->serving != 1;
+	if (!named || !w->claim.known)
 		return;
-	}
 	w->claim.request = named->request;
 	w->claim.span = named->span;
 	if (site.stream)

@@ -4,6 +4,7 @@
 // loop's first label comes from the read that brings a request.
 #pragma once
 
+#include "core/thread_rule.h"
 #include "runtimes/python_frames.h"
 
 // Sets a label's span to that of the request that is in flight on its connection.
@@ -35,18 +36,36 @@ GLOBAL int python_adopt(u32 pid, u64 context)
 }
 
 // A task or thread that a request has started may be a worker, which takes the jobs of all requests. It is
-// taken for one while its outermost function is in a loop and nothing waits for it.
-INLINE bool is_worker_task(u32 pid, struct python_thread *thread, u64 task)
+// taken for one while nothing waits for it and it is in a loop: in its outermost function or, if that is the
+// application's, in any other of the application's. Libraries have loops in every call.
+INLINE bool is_worker_task(u32 pid, struct python_thread *thread, struct python_label *label)
 {
-	return !python_awaited(pid, task, thread->context) &&
-	       (!python_walk(pid, thread, true) || python_loops(pid, thread->coroutine));
+	bool awaited = python_awaited(pid, label->partner, thread->context);
+
+	if (awaited && !label->detached) {
+		label->tie = PYTHON_TRUSTED;
+		return false;
+	}
+	if (!python_walk(pid, thread, true))
+		return true;
+	if (!python_is_own(pid, thread->coroutine))
+		return !awaited && python_loops(pid, thread->coroutine, false);
+	thread->owner.detached = true;
+	return python_own_loop(pid, thread, thread->coroutine);
 }
 
 // The third frame is Thread.run or an override, and the fourth its target.
 INLINE bool is_worker_thread(u32 pid, const struct python_layout *layout, struct python_thread *thread)
 {
-	return (python_loops(pid, python_above(thread, 2)) || python_loops(pid, python_above(thread, 3))) &&
-	       !python_caller(layout, python_frame(layout, thread->starter), PYTHON_JOIN);
+	bool joined = python_caller(layout, python_frame(layout, thread->starter), PYTHON_JOIN);
+
+	if (joined && !thread->started.detached)
+		return false;
+	if (!python_is_own(pid, python_above(thread, 2)) && !python_is_own(pid, python_above(thread, 3)))
+		return !joined && (python_loops(pid, python_above(thread, 2), false) ||
+				   python_loops(pid, python_above(thread, 3), false));
+	thread->owner.detached = true;
+	return python_own_loop(pid, thread, 0);
 }
 
 // For a thread that has read no request: finds the owner of its work item, or of the thread itself.
@@ -69,10 +88,12 @@ GLOBAL int python_job_owner(u32 pid)
 			return true;
 		}
 	}
-	if (thread->context || !thread->started.span || is_worker_thread(pid, layout, thread))
+	if (thread->context || !thread->started.span)
 		return false;
 	thread->owner = thread->started;
-	return true;
+	if (is_worker_thread(pid, layout, thread))
+		thread->owner = (struct python_label){};
+	return thread->owner.span != 0;
 }
 
 // Sets the owner of a thread that has been located. Returns false if it is only what the thread rule says.
@@ -92,12 +113,11 @@ GLOBAL int python_owner(u32 pid)
 	struct python_label *label = thread->context ? find_label(pid, thread->context) : NULL;
 
 	if (label) {
-		if (label->tie == PYTHON_INHERITED && label->span) {
-			if (is_worker_task(pid, thread, label->partner))
-				return true;
-			label->tie = PYTHON_TRUSTED;
-		}
 		thread->owner = *label;
+		if (label->tie == PYTHON_INHERITED && label->span && is_worker_task(pid, thread, label)) {
+			thread->owner = (struct python_label){};
+			return true;
+		}
 		thread->owner.partner = 0;
 		if (thread->owner.tie == PYTHON_OPENING)
 			label_current(&thread->owner, true);
@@ -111,12 +131,11 @@ GLOBAL int python_owner(u32 pid)
 
 	if (!load || !load->count)
 		return python_job_owner(pid);
-
-	struct request_id request = sole_request(load);
-
-	if (request.sk && !request.stream && (process->serving == 1 || !sock_in_epoll(request.sk))) {
-		thread->owner.sk = request.sk;
-		thread->owner.generation = sock_generation(request.sk);
+	if (python_runs_job(pid, thread->frame))
+		return true;
+	if (stays_with_request(load, process)) {
+		thread->owner.sk = load->sum.sk;
+		thread->owner.generation = sock_generation(thread->owner.sk);
 		label_current(&thread->owner, false);
 	}
 	return false;
@@ -149,17 +168,11 @@ GLOBAL int python_claim(u32 slot, u32 dialing)
 	} else if (conn && thread->context && sock_in_epoll(w->sk)) {
 		require_task(w->pid, thread);
 	}
-	// Any task may flush the frames of all that share an HTTP/2 connection.
-	if (conn && conn->is_http2 && thread->owner.span) {
-		struct process *process = find_process(w->pid);
-
-		if (!process || process->serving != 1)
-			thread->owner.span = 0;
-	}
 	w->claim = (struct claim){
 		.request.sk = thread->owner.span ? thread->owner.sk : 0,
 		.span = thread->owner.span,
-		.source = SOURCE_PYTHON_TASK,
+		// Any task may flush the frames of all that share an HTTP/2 connection.
+		.source = conn && conn->is_http2 ? guess(find_process(w->pid)) : SOURCE_PYTHON_TASK,
 		.known = true,
 	};
 	return 0;

@@ -14,6 +14,14 @@
 #define PYTHON_CONTEXT_ENTERED 40
 #define PYTHON_FUTURE_CALLBACK 24
 #define PYTHON_FUTURE_CONTEXT 32
+#define PYTHON_FUTURE_CALLBACKS 40
+// How far the count of keyword-only arguments lies after that of the others.
+#define PYTHON_CODE_KEYWORDS 8
+#define PYTHON_LIST_ITEMS 24
+#define PYTHON_TUPLE_FIRST 24
+// Where a bound method and a functools.partial have their function, and the callback that wakes a task in 3.9
+// has that task.
+#define PYTHON_WRAPPED 16
 
 #define PYTHON_VERSIONS 5
 #define PYTHON_MAX_THREADS 4096
@@ -35,7 +43,8 @@ struct python_layout {
 	// In PyThreadState. If state_cframe is not 0, state_frame is in what that points to.
 	u16 state_cframe, state_frame, state_context, state_step, state_thread;
 	u16 frame_back, frame_code, frame_locals, frame_position, frame_owner;
-	u16 code_flags, code_name, code_bytes;
+	u16 code_flags, code_name, code_bytes, code_arguments, code_locals, code_constants;
+	u16 function_code;
 	u16 string_text;
 	// Not 0 if the bytecode is an object of its own, and positions count in units of so many bytes.
 	u8 position_unit;
@@ -76,9 +85,10 @@ struct python_label {
 	u64 sk, span;
 	u32 generation;
 	enum python_tie tie;
+	// It descends from a task or thread that nothing waited for, so to be waited for says nothing.
+	bool detached;
 	// For an inherited context: what may be its task. For those of a new asyncio connection's task and of
-	// its
-	// reader: each other.
+	// its reader: each other.
 	u64 partner;
 };
 

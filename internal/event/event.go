@@ -135,6 +135,10 @@ const (
 	FromProxy
 	// FromParentProcess is the request for which the process was started.
 	FromParentProcess
+	// FromGuess is the only request that was in flight.
+	FromGuess
+	// FromGuessedProcess is FromParentProcess, where that request was a guess.
+	FromGuessedProcess
 )
 
 // Context places a request in its trace.

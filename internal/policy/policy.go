@@ -24,6 +24,8 @@ type Switches struct {
 	Trusted  []netip.Prefix
 	// ResponseHeads asks for the events of that name.
 	ResponseHeads bool
+	// GuessParents lets the only request in flight be the parent of a call for which nothing shows one.
+	GuessParents bool
 }
 
 // MaxPorts bounds the ports by which processes are selected.

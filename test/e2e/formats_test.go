@@ -243,7 +243,7 @@ func passingOn(t *testing.T, fence h.Place, agent *h.Agent) h.Target {
 func TestAProxyPassesOnEachHeaderOnce(t *testing.T) {
 	h.Long(t)
 	fence := h.NewFence(t)
-	agent := fence.Agent(t, allPropagators...)
+	agent := fence.Agent(t, append([]string{guessing}, allPropagators...)...)
 	proxy := passingOn(t, fence, agent)
 	lines := []string{
 		someParent, "tracestate: a=1", "baggage: b=2", "b3: " + someTrace + "-" + someSpan + "-1", "X-B3-TraceId: " + someTrace,

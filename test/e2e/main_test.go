@@ -51,5 +51,8 @@ func sourceOf(kind string) string {
 	if kind == "asyncio" {
 		return "thread|python_task"
 	}
+	if kind == "node" { // It has no helper here, so its agent needs the flag for guessing.
+		return "guessed"
+	}
 	return "thread"
 }

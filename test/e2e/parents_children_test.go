@@ -65,6 +65,7 @@ func TestChildProcesses(t *testing.T) {
 	h.Long(t)
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	python, golang := delegating(t, fence, "python", backend.Addr), fence.Service(t, "go", backend.Addr)
+	other := delegating(t, fence, "other", backend.Addr)
 	agent := fence.Agent(t)
 	agent.Tolerate("attach_failed") // A child can exec while its libraries are being opened.
 	called := func(t *testing.T, span *h.Span, parent h.Context) {
@@ -78,6 +79,7 @@ func TestChildProcesses(t *testing.T) {
 		inFlight int
 	}{
 		{python, "vfork", 8}, {python, "posix_spawn", 8}, {python, "fork_exec", 8}, {python, "shell", 8}, {golang, "child", 8},
+		{python, "with_input", 8}, {python, "with_idle_input", 8},
 		{python, "fork", 1},
 	} {
 		t.Run(c.service.Name+"/"+c.way, func(t *testing.T) {
@@ -89,11 +91,11 @@ func TestChildProcesses(t *testing.T) {
 	}
 
 	// unrelated has a request made whose call must have no parent.
-	unrelated := func(t *testing.T, way, path string) {
+	unrelated := func(t *testing.T, service *h.Process, way, path string) {
 		t.Helper()
-		call := python.Do(t, h.Traced("/%s%s", way, path))
-		agent.Expect(t, call.Caller, h.Server("python", call.Path, 200))
-		called(t, awaitChildCall(t, agent, python, path), root)
+		call := service.Do(t, h.Traced("/%s%s", way, path))
+		agent.Expect(t, call.Caller, h.Server(service.Name, call.Path, 200))
+		called(t, awaitChildCall(t, agent, service, path), root)
 	}
 
 	t.Run("a worker's later calls are not the first request's", func(t *testing.T) {
@@ -108,12 +110,15 @@ func TestChildProcesses(t *testing.T) {
 		release()
 	})
 
-	t.Run("a forked worker serves others while the first request is in flight", func(t *testing.T) {
-		release := hold(t, agent, python, python.Connect(t), "/forked_worker/echo/own")
-		own := awaitChildCall(t, agent, python, "/echo/own")
-		unrelated(t, "forked_worker", "/echo/other")
-		called(t, own, release().Context)
-	})
+	// The executed workers are another server's, as each is started once.
+	for way, service := range map[string]*h.Process{"forked_worker": python, "executed_worker": other, "streamed_worker": other, "piped_worker": other} {
+		t.Run(way+" serves others while the first request is in flight", func(t *testing.T) {
+			release := hold(t, agent, service, service.Connect(t), "/"+way+"/echo/own")
+			own := awaitChildCall(t, agent, service, "/echo/own")
+			unrelated(t, service, way, "/echo/other")
+			called(t, own, release().Context)
+		})
+	}
 
 	t.Run("a reused PID inherits nothing", func(t *testing.T) {
 		release := hold(t, agent, python, python.Connect(t), "/vfork/echo/heir")
@@ -124,7 +129,7 @@ func TestChildProcesses(t *testing.T) {
 			}
 			return nil
 		})
-		unrelated(t, "same_pid", "/echo/stranger")
+		unrelated(t, python, "same_pid", "/echo/stranger")
 		called(t, heir, release().Context)
 	})
 }

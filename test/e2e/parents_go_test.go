@@ -23,6 +23,7 @@ func init() {
 		goRow("httputil.ReverseProxy", "/proxy", "go_context|forwarded_header"),
 		goRow("socket written by the handler", "/direct", "goroutine"),
 		goRow("socket written in a nested errgroup", "/direct-errgroup", "goroutine"),
+		goRow("a loop on a goroutine that the handler started", "/each", "goroutine"),
 		writer, worker,
 	)
 }

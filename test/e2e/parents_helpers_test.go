@@ -70,7 +70,7 @@ func servletRelay(container string) relayCommand {
 // relayRow is a row for a service like nodeRelay. It runs under exec unless the row has flags or expects no links.
 func relayRow(row parentRow, relay relayCommand, serves, calls h.Scheme) parentRow {
 	if !row.rightOrNone {
-		row.sources = "helper|thread" // The first requests may come before a helper that is attached.
+		row.sources = "helper"
 	}
 	row.start = func(t *testing.T, s *parentStage) (service *h.Process) {
 		backend := s.backend

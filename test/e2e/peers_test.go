@@ -61,7 +61,7 @@ func TestHTTP2Peers(t *testing.T) {
 	}
 	nginx := fence.Hop(t, "nginx", "nginx", h.H2C, nowhere)
 	toNginx := fence.Hop(t, "go", "to-nginx", h.HTTP, nginx.Target())
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	t.Run("nginx/serves", func(t *testing.T) { callMany(t, agent, toNginx, nginx, "header") })
 	for _, p := range pairs {
@@ -92,7 +92,7 @@ func TestHTTP2Peers(t *testing.T) {
 				t.Skip("one thread reads the request and another makes the call")
 			}
 			through(t, "relay", 1, h.Count(20, 3), func(call h.Call, server *h.Span, want h.Want) {
-				agent.Carried(t, call, agent.Expect(t, server.Context, want.From("thread")))
+				agent.Carried(t, call, agent.Expect(t, server.Context, want.From("guessed")))
 			})
 		})
 
@@ -102,7 +102,7 @@ func TestHTTP2Peers(t *testing.T) {
 				if client.Parent == "" {
 					parent = root
 				}
-				agent.Compare(t, client, parent, want.From("thread"))
+				agent.Compare(t, client, parent, want.From("guessed"))
 			})
 		})
 

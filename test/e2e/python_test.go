@@ -79,7 +79,10 @@ func TestPythonRightParentOrNone(t *testing.T) {
 			run.expectFirstRequestsLinked(t)
 			run.expectLinked(t, "/thread", 64)
 			run.expectLinked(t, "/collected", 64)
-			run.expectLinked(t, "/worker", 0)
+			run.expectLinked(t, "/watched", 64)
+			for _, route := range []string{"/worker", "/nested_worker", "/watched_worker", "/supervised_worker"} {
+				run.expectLinked(t, route, 0)
+			}
 			run.expectLinked(t, "/fresh", 0)
 			reuseDescriptors(t, run.agent, run.process, "mixed", "python_task|thread")
 
@@ -104,7 +107,12 @@ func TestPythonRightParentOrNone(t *testing.T) {
 		})
 	}
 	for name, service := range threads {
-		t.Run(name, func(t *testing.T) { stage.run(t, service).expectLinked(t, "/worker", 0) })
+		t.Run(name, func(t *testing.T) {
+			run := stage.run(t, service)
+			for _, route := range []string{"/worker", "/nested_worker", "/supervised_worker"} {
+				run.expectLinked(t, route, 0)
+			}
+		})
 	}
 
 	for name, loop := range map[string]string{"TLS on asyncio": "LOOP=", "TLS on uvloop": "LOOP=uvloop"} {

@@ -39,7 +39,7 @@ func TestHTTPSChainIsOneTrace(t *testing.T) {
 		hops[i] = fence.Hop(t, kinds[i], kinds[i], h.HTTPS, next)
 		next = hops[i].Target()
 	}
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	// The first request makes each connection, and the others reuse it.
 	var paths, urls []string
@@ -65,7 +65,7 @@ func TestHTTPS(t *testing.T) {
 	for _, kind := range []string{"go", "python", "asyncio", "node", "nginx"} {
 		hops = append(hops, fence.Hop(t, kind, kind, h.HTTPS, backend))
 	}
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	for _, hop := range hops {
 		name := hop.Name
@@ -142,7 +142,7 @@ func TestHTTP2OverTLS(t *testing.T) {
 	for _, peer := range peers {
 		fronts = append(fronts, fence.Hop(t, "go", "to-"+peer.Name, h.HTTP, peer.Target()))
 	}
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	for _, chain := range chains {
 		t.Run("go-"+string(chain.last.Serves), func(t *testing.T) {
@@ -158,7 +158,7 @@ func TestHTTP2OverTLS(t *testing.T) {
 	t.Run("gRPC from Go through Node to Go", func(t *testing.T) {
 		for _, call := range fronts[0].Load(t, 1, h.Count(20, 3), func(int) h.Request { return h.Traced("/relay/relay/echo/") }) {
 			span := agent.Expect(t, call.Caller, hopped(fronts[0], "relay", "/relay/echo/", "go_context")).Children[0]
-			span = agent.Expect(t, span.Context, hopped(peers[0], "relay", "/echo/", "thread").From(byLink)).Children[0]
+			span = agent.Expect(t, span.Context, hopped(peers[0], "relay", "/echo/", "guessed").From(byLink)).Children[0]
 			agent.Expect(t, span.Context, h.RPCServer("last", h.Unary, 0).From(byLink))
 		}
 	})
@@ -263,7 +263,7 @@ func TestTCPOptionJoinsTLSOnTwoHosts(t *testing.T) {
 		remote := far.Hop(t, c.remote, name, c.scheme, nowhere)
 		pairs = append(pairs, pair{near.Hop(t, c.front, name, h.HTTP, remote.Target()), remote})
 	}
-	nearAgent, farAgent := near.Agent(t, "--propagation", "tcp-option"), far.Agent(t, "--propagation", "tcp-option")
+	nearAgent, farAgent := near.Agent(t, guessing, "--propagation", "tcp-option"), far.Agent(t, "--propagation", "tcp-option")
 
 	for _, p := range pairs {
 		t.Run(p.front.Name, func(t *testing.T) {

@@ -79,7 +79,7 @@ func TestEventLoops(t *testing.T) {
 	if !testing.Short() {
 		services = append(services, fence.Services(t, backend.Addr, "node", "asyncio")...)
 	}
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	for _, service := range services {
 		name := service.Name
@@ -137,7 +137,7 @@ func TestChainOfServicesIsOneTrace(t *testing.T) {
 	for _, kind := range []string{"python", "c", "go", "nginx", "node"} {
 		next = fence.Service(t, kind, next).Addr
 	}
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, guessing)
 
 	const path = "/relay/relay/relay/relay/relay/echo/chain"
 	curl := fence.Start(t, h.Command{Name: "curl", Args: []string{h.Tool(t, "curl"), "--config", "-"}})

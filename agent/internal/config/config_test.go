@@ -70,7 +70,7 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 		{"cgroup", dir}, {"pid", "7,8,7"}, {"port", "80,443"}, {"exe", "ngin?"}, {"all", "true"}, {"listen", ":0"},
 		{"propagation", "off"}, {"hooks", "kprobes"}, {"btf", btf}, {"ring-size", "64k"}, {"log-level", "debug"},
 		{"tracing", "off"}, {"injection", "off"}, {"propagators", "b3,Jaeger,b3"}, {"trusted-networks", "10.1.2.3/8"}, {"attach-helpers", "true"},
-		{"token-file", token}, {"store-size", "2MiB"}, {"max-connections", "100"}, {"max-baggage", "4kib"},
+		{"token-file", token}, {"store-size", "2MiB"}, {"max-connections", "100"}, {"guess-parents", "true"}, {"max-baggage", "4kib"},
 	} {
 		key := strings.ReplaceAll(pair[0], "-", "_")
 		args += " --" + pair[0] + "=" + pair[1]
@@ -85,7 +85,7 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 			Propagation: "off", Hooks: "kprobes", BTF: btf, RingSize: 64 << 10, LogLevel: slog.LevelDebug,
 			Propagators: []policy.Propagator{policy.B3, policy.Jaeger}, AttachHelpers: true,
 			Token: "sesame", tokenFile: token, StoreSize: 2 << 20, MaxConnections: 100, ExtraBaggage: 3 << 10,
-			Switches: policy.Switches{NoTracing: true, NoInjection: true, Distrust: true, Trusted: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}},
+			Switches: policy.Switches{NoTracing: true, NoInjection: true, GuessParents: true, Distrust: true, Trusted: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}},
 		})
 		for _, o := range options {
 			if c.Origin(o.name) != origin && !strings.HasPrefix(o.name, "kube") { // They do not go with a port.

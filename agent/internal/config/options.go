@@ -77,6 +77,8 @@ var options = []option{
 		help: "accept context only from traced processes and these `NETWORKS`: CIDRs, loopback, private, all or none"},
 	{name: "attach-helpers", kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.AttachHelpers = on }),
 		help: "load the helpers into Node and JVM processes that are running"},
+	{name: "guess-parents", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.GuessParents = on }),
+		help: "take the only request in flight for the parent of a call that shows none, and mark it as guessed"},
 	{name: "hooks", preset: "auto",
 		set:  oneOf(func(c *Config) *string { return &c.Hooks }, "auto", "kprobes", "tracepoints"),
 		help: "`KIND` of kernel hooks: auto, kprobes or tracepoints"},

@@ -154,7 +154,7 @@ func (j *Judge) Begin(s *span.Span, began int64, source event.Source, carries Ex
 	if j.mute(p, s, carries) {
 		return
 	}
-	if source == event.FromParentProcess || s.Kind == span.Server && s.Protocol == span.Database {
+	if source == event.FromParentProcess || source == event.FromGuessedProcess || s.Kind == span.Server && s.Protocol == span.Database {
 		j.adopted.add(s.Parent)
 	}
 	// A consumer polls for no request.

@@ -419,8 +419,30 @@ type UsInheritance struct {
 	Served   uint32
 	Alone    bool
 	Executed bool
-	_        [2]byte
+	OfWorker bool
+	_        [1]byte
+	Inputs   struct {
+		_       structs.HostLayout
+		Shared  uint64
+		Inodes  [4]uint64
+		Numbers [4]uint32
+		Crowded bool
+		_       [7]byte
+	}
 }
+
+type UsJobKey struct {
+	_       structs.HostLayout
+	Program uint32
+	Offset  uint32
+}
+
+type UsJobSite uint8
+
+const (
+	UsJobSiteJOB_TAKEN UsJobSite = 1
+	UsJobSiteJOB_RUN   UsJobSite = 2
+)
 
 type UsLinkKey struct {
 	_        structs.HostLayout
@@ -550,8 +572,8 @@ type UsNote struct {
 	Writer     uint64
 	Prewritten bool
 	Own        bool
+	Started    bool
 	Stack      uint8
-	_          [1]byte
 	Stream     uint32
 }
 
@@ -611,7 +633,8 @@ type UsPolicy struct {
 	ResponseHeads bool
 	Samples       bool
 	HasRules      bool
-	Pad           [3]uint8
+	Guesses       bool
+	Pad           [2]uint8
 	TestedLetters uint32
 }
 
@@ -627,8 +650,11 @@ type UsProcess struct {
 	UsesTls         bool
 	HasSdk          bool
 	HandsOff        bool
+	SharesThreads   bool
+	MainLoops       bool
 	Group           uint16
-	Pad             [4]uint8
+	Pad             [2]uint8
+	LastServed      uint64
 }
 
 type UsProcessEvent struct {
@@ -671,7 +697,8 @@ type UsPythonLabel struct {
 	Span       uint64
 	Generation uint32
 	Tie        uint8
-	_          [3]byte
+	Detached   bool
+	_          [2]byte
 	Partner    uint64
 }
 
@@ -690,6 +717,10 @@ type UsPythonLayout struct {
 	CodeFlags     uint16
 	CodeName      uint16
 	CodeBytes     uint16
+	CodeArguments uint16
+	CodeLocals    uint16
+	CodeConstants uint16
+	FunctionCode  uint16
 	StringText    uint16
 	PositionUnit  uint8
 	Ops           [256]uint8
@@ -729,6 +760,13 @@ type UsPythonThread struct {
 	Coroutine   uint64
 	Bottom      [8]uint64
 	Owner       UsPythonLabel
+}
+
+type UsReceivedKey struct {
+	_      structs.HostLayout
+	Header uint64
+	Pid    uint32
+	Life   uint32
 }
 
 type UsRequestEvent struct {
@@ -841,6 +879,8 @@ type UsRuntime struct {
 		TlsReadConn     uint32
 		TlsConn         uint32
 		WritesFields    uint32
+		JobsKey         uint32
+		JobSites        uint32
 		OwnCode         [32]struct {
 			_     structs.HostLayout
 			Start uint32
@@ -949,12 +989,13 @@ const (
 )
 
 type UsWorkload struct {
-	_          structs.HostLayout
-	Count      int32
-	HandsOff   bool
-	Overlapped bool
-	Pad        [2]uint8
-	Sum        UsRequestId
+	_           structs.HostLayout
+	Count       int32
+	HandsOff    bool
+	Overlapped  bool
+	Multiplexes bool
+	Polls       bool
+	Sum         UsRequestId
 }
 
 // Names of all BPF objects in the ELF.
@@ -982,6 +1023,7 @@ const (
 	UsMapUsHelped            = "us_helped"
 	UsMapUsHuffman           = "us_huffman"
 	UsMapUsIndexed           = "us_indexed"
+	UsMapUsJobSites          = "us_job_sites"
 	UsMapUsLinks             = "us_links"
 	UsMapUsListens           = "us_listens"
 	UsMapUsLosses            = "us_losses"
@@ -998,6 +1040,8 @@ const (
 	UsMapUsPythonLayouts     = "us_python_layouts"
 	UsMapUsPythonThreads     = "us_python_threads"
 	UsMapUsPythons           = "us_pythons"
+	UsMapUsReaders           = "us_readers"
+	UsMapUsReceived          = "us_received"
 	UsMapUsRubyThreads       = "us_ruby_threads"
 	UsMapUsRules             = "us_rules"
 	UsMapUsRunners           = "us_runners"
@@ -1201,6 +1245,7 @@ type UsMapSpecs struct {
 	UsHelped            *ebpf.MapSpec `ebpf:"us_helped"`
 	UsHuffman           *ebpf.MapSpec `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.MapSpec `ebpf:"us_indexed"`
+	UsJobSites          *ebpf.MapSpec `ebpf:"us_job_sites"`
 	UsLinks             *ebpf.MapSpec `ebpf:"us_links"`
 	UsListens           *ebpf.MapSpec `ebpf:"us_listens"`
 	UsLosses            *ebpf.MapSpec `ebpf:"us_losses"`
@@ -1217,6 +1262,8 @@ type UsMapSpecs struct {
 	UsPythonLayouts     *ebpf.MapSpec `ebpf:"us_python_layouts"`
 	UsPythonThreads     *ebpf.MapSpec `ebpf:"us_python_threads"`
 	UsPythons           *ebpf.MapSpec `ebpf:"us_pythons"`
+	UsReaders           *ebpf.MapSpec `ebpf:"us_readers"`
+	UsReceived          *ebpf.MapSpec `ebpf:"us_received"`
 	UsRubyThreads       *ebpf.MapSpec `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.MapSpec `ebpf:"us_rules"`
 	UsRunners           *ebpf.MapSpec `ebpf:"us_runners"`
@@ -1280,6 +1327,7 @@ type UsMaps struct {
 	UsHelped            *ebpf.Map `ebpf:"us_helped"`
 	UsHuffman           *ebpf.Map `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.Map `ebpf:"us_indexed"`
+	UsJobSites          *ebpf.Map `ebpf:"us_job_sites"`
 	UsLinks             *ebpf.Map `ebpf:"us_links"`
 	UsListens           *ebpf.Map `ebpf:"us_listens"`
 	UsLosses            *ebpf.Map `ebpf:"us_losses"`
@@ -1296,6 +1344,8 @@ type UsMaps struct {
 	UsPythonLayouts     *ebpf.Map `ebpf:"us_python_layouts"`
 	UsPythonThreads     *ebpf.Map `ebpf:"us_python_threads"`
 	UsPythons           *ebpf.Map `ebpf:"us_pythons"`
+	UsReaders           *ebpf.Map `ebpf:"us_readers"`
+	UsReceived          *ebpf.Map `ebpf:"us_received"`
 	UsRubyThreads       *ebpf.Map `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.Map `ebpf:"us_rules"`
 	UsRunners           *ebpf.Map `ebpf:"us_runners"`
@@ -1330,6 +1380,7 @@ func (m *UsMaps) Close() error {
 		m.UsHelped,
 		m.UsHuffman,
 		m.UsIndexed,
+		m.UsJobSites,
 		m.UsLinks,
 		m.UsListens,
 		m.UsLosses,
@@ -1346,6 +1397,8 @@ func (m *UsMaps) Close() error {
 		m.UsPythonLayouts,
 		m.UsPythonThreads,
 		m.UsPythons,
+		m.UsReaders,
+		m.UsReceived,
 		m.UsRubyThreads,
 		m.UsRules,
 		m.UsRunners,

@@ -4,6 +4,7 @@
 only afterwards, so a test can keep the request in flight.
 """
 
+import contextvars
 import ctypes
 import http.client
 import http.server
@@ -82,6 +83,7 @@ class Ways:
         threading.Thread(target=self.background.serve, daemon=True).start()
         self.last_child = 0
         self.workers: dict[str, socket.socket] = {}
+        self.shell_worker: "subprocess.Popen[bytes] | None" = None
         self.timers_may_fire = threading.Event()
 
     def vfork(self, path: str) -> None:
@@ -114,11 +116,35 @@ class Ways:
 
     def executed_worker(self, path: str) -> None:
         self.ask_worker("executed", path,
-                        lambda end: subprocess.Popen([sys.executable, "-S", __file__, "work"], stdin=end))
+                        lambda end: subprocess.Popen([sys.executable, "-S", __file__, "work", "0"], stdin=end))
 
-    def ask_worker(self, name: str, path: str, start: Callable[[socket.socket], object]) -> None:
+    def streamed_worker(self, path: str) -> None:
+        """Its socket is a stream, and is not its standard input."""
+        self.ask_worker("streamed", path, lambda end: subprocess.Popen(
+            [sys.executable, "-S", __file__, "work", str(end.fileno())], pass_fds=[end.fileno()]), socket.SOCK_STREAM)
+
+    def piped_worker(self, path: str) -> None:
+        """A shell starts a program for each line that it reads."""
+        if not self.shell_worker:
+            script = 'while read -r url; do "$0" --silent --output /dev/null "$url" </dev/null; echo; done'
+            self.shell_worker = subprocess.Popen(
+                ["sh", "-c", script, CURL], stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
+        assert self.shell_worker.stdin and self.shell_worker.stdout
+        self.shell_worker.stdin.write(f"http://{BACKEND}{path}\n".encode())
+        self.shell_worker.stdout.readline()
+
+    def with_input(self, path: str) -> None:
+        subprocess.run([CURL, "--silent", "--config", "-"], input=f"url=http://{BACKEND}{path}".encode(),
+                       stdout=subprocess.DEVNULL, check=True)
+
+    def with_idle_input(self, path: str) -> None:
+        with subprocess.Popen(curl(path), stdin=subprocess.PIPE) as child:
+            child.wait()
+
+    def ask_worker(self, name: str, path: str, start: Callable[[socket.socket], object],
+                   kind: int = socket.SOCK_SEQPACKET) -> None:
         if name not in self.workers:
-            self.workers[name], end = socket.socketpair(type=socket.SOCK_SEQPACKET)
+            self.workers[name], end = socket.socketpair(type=kind)
             start(end)
         self.workers[name].send(path.encode())
         self.workers[name].recv(1)
@@ -134,6 +160,10 @@ class Ways:
 
     def borrow(self, path: str) -> None:
         self.lent.leave(lambda: call(path))
+
+    def borrow_in_context(self, path: str) -> None:
+        context = contextvars.copy_context()
+        self.lent.leave(lambda: context.run(call, path))
 
 
 def work_for(server: socket.socket) -> None:
@@ -178,8 +208,8 @@ class Server(http.server.ThreadingHTTPServer):
     request_queue_size = 128
 
 
-if sys.argv[1:] == ["work"]:
-    work_for(socket.socket(fileno=0))
+if sys.argv[1:2] == ["work"]:
+    work_for(socket.socket(fileno=int(sys.argv[2])))
 else:
     ways = Ways()
     server = Server((os.environ["LISTEN"].split(":")[0], 0), Handler)

@@ -19,7 +19,7 @@ import blocking
 idle = []
 readers = set()
 background = set()
-jobs = None
+queues = {}
 serving = None
 if "CERT" in os.environ:
     serving = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -140,23 +140,58 @@ def detach(coroutine):
     task.add_done_callback(background.discard)
 
 
-async def worker(path):
+async def work(jobs):
+    while True:
+        each, done = await jobs.get()
+        await call(each)
+        done.set_result(None)
+
+
+async def submit(path, name, start):
     """One task, which the first request starts, makes the calls of all."""
-    global jobs
-
-    async def work():
-        while True:
-            each, done = await jobs.get()
-            await call(each)
-            done.set_result(None)
-
-    if not jobs:
-        jobs = asyncio.Queue()
-        detach(work())
+    first = name not in queues
+    jobs = queues.setdefault(name, asyncio.Queue())
+    if first:
+        start(jobs)
     done = asyncio.get_running_loop().create_future()
     jobs.put_nowait((path, done))
     await done
-    await nap()
+    await (asyncio.sleep(0.1) if first else nap())
+
+
+async def worker(path):
+    await submit(path, "plain", lambda jobs: detach(work(jobs)))
+
+
+async def nested_worker(path):
+    async def run(jobs):
+        await nap()
+        await work(jobs)
+
+    await submit(path, "nested", lambda jobs: detach(run(jobs)))
+
+
+async def watched_worker(path):
+    def start(jobs):
+        task = asyncio.create_task(work(jobs))
+        background.add(task)
+        task.add_done_callback(lambda task: print("the worker has ended", file=sys.stderr))
+
+    await submit(path, "watched", start)
+
+
+async def supervised_worker(path):
+    async def supervise(jobs):
+        await asyncio.gather(work(jobs), work(jobs))
+
+    await submit(path, "supervised", lambda jobs: detach(supervise(jobs)))
+
+
+async def watched(path):
+    """A task with a loop and a done callback, which is awaited all the same."""
+    task = asyncio.create_task(looping(path))
+    task.add_done_callback(lambda task: None)
+    await task
 
 
 async def timer(path):

@@ -16,8 +16,7 @@ import time
 from blocking import call
 
 pool = concurrent.futures.ThreadPoolExecutor(16)
-jobs = queue.Queue()
-once = threading.Lock()
+queues = {}
 loop = asyncio.new_event_loop()
 threading.Thread(target=loop.run_forever, daemon=True).start()
 
@@ -40,25 +39,65 @@ def on_loop(path):
     asyncio.run_coroutine_threadsafe(asyncio.to_thread(call, path), loop).result()
 
 
+def closures(path):
+    """A closure is the request's own if its caller has defined it, or been passed it."""
+
+    def fetch():
+        call(path)
+
+    def load():
+        cached(fetch)
+
+    load()
+
+
+def cached(compute):
+    compute()
+
+
 def mixed(path):
-    random.choice([call, executor, executor, nested, thread, on_loop])(path)
+    random.choice([call, closures, executor, executor, nested, thread, on_loop])(path)
 
 
-def worker(path):
+def work(jobs):
+    while True:
+        each, done = jobs.get()
+        call(each)
+        done.set()
+
+
+def submit(path, target):
     """One thread, which the first request starts, makes the calls of all."""
-
-    def work():
-        while True:
-            each, done = jobs.get()
-            call(each)
-            done.set()
-
-    if once.acquire(blocking=False):
-        threading.Thread(target=work, daemon=True).start()
+    fresh = queue.Queue()
+    jobs = queues.setdefault(target, fresh)
+    if jobs is fresh:
+        threading.Thread(target=target, args=[jobs], daemon=True).start()
         time.sleep(0.1)
     done = threading.Event()
     jobs.put((path, done))
     done.wait()
+
+
+def run(jobs):
+    work(jobs)
+
+
+def supervise(jobs):
+    started = threading.Thread(target=work, args=[jobs], daemon=True)
+    started.start()
+    started.join()
+
+
+def worker(path):
+    submit(path, work)
+
+
+def nested_worker(path):
+    submit(path, run)
+
+
+def supervised_worker(path):
+    submit(path, supervise)
 
 
 class Handler(http.server.BaseHTTPRequestHandler):
