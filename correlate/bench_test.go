@@ -41,3 +41,20 @@ func BenchmarkSpan(b *testing.B) {
 		})
 	}
 }
+
+// BenchmarkCall takes Redis commands from request to span.
+func BenchmarkCall(b *testing.B) {
+	c := New(func(uint32) *span.Resource { return resource }, func(*span.Span) {})
+	call := event.Event{
+		Kind: event.Call, Role: span.Client, Endpoints: tcp, Data: []byte("$3\r\nGET\r\n$1\r\na\r\n"),
+		Message: event.Message{Protocol: 1, Detail: 1, First: true},
+	}
+	end := event.Event{Kind: event.MessageEnd, Role: span.Client, Message: event.Message{Protocol: 1, First: true, Reply: true}}
+	b.ReportAllocs()
+	for b.Loop() {
+		call.Message.Key++
+		end.Message.Key++
+		c.Handle(&call)
+		c.Handle(&end)
+	}
+}

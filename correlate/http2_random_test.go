@@ -106,7 +106,7 @@ func FuzzHTTP2Events(f *testing.F) {
 
 // BenchmarkStream takes gRPC calls from request to span, among others that are open on the same connection.
 func BenchmarkStream(b *testing.B) {
-	for _, open := range []uint32{1, 1000, 50_000} {
+	for _, open := range []uint32{1, 64, 1000, 50_000} {
 		b.Run(fmt.Sprint("open=", open), func(b *testing.B) {
 			c, w := New(func(uint32) *span.Resource { return resource }, func(*span.Span) {}), newWire(0, span.Server)
 			first := w.exchange(0, callFields, callHead, "grpc-status=0")
