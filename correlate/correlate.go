@@ -12,8 +12,8 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/http1"
-	"github.com/underspan/underspan/correlate/internal/http2"
 	"github.com/underspan/underspan/correlate/internal/keep"
+	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/correlate/internal/route"
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/conf"

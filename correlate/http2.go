@@ -3,7 +3,7 @@ package correlate
 import (
 	"cmp"
 
-	"github.com/underspan/underspan/correlate/internal/http2"
+	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"

@@ -11,7 +11,7 @@ import (
 
 	"golang.org/x/net/http2/hpack"
 
-	"github.com/underspan/underspan/correlate/internal/http2"
+	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )

@@ -2,12 +2,12 @@ package correlate
 
 import (
 	"github.com/underspan/underspan/correlate/internal/dialog"
-	"github.com/underspan/underspan/correlate/internal/fastcgi"
-	"github.com/underspan/underspan/correlate/internal/kafka"
-	"github.com/underspan/underspan/correlate/internal/mysql"
-	"github.com/underspan/underspan/correlate/internal/postgres"
-	"github.com/underspan/underspan/correlate/internal/redis"
-	"github.com/underspan/underspan/correlate/internal/thrift"
+	"github.com/underspan/underspan/correlate/internal/protocol/fastcgi"
+	"github.com/underspan/underspan/correlate/internal/protocol/kafka"
+	"github.com/underspan/underspan/correlate/internal/protocol/mysql"
+	"github.com/underspan/underspan/correlate/internal/protocol/postgres"
+	"github.com/underspan/underspan/correlate/internal/protocol/redis"
+	"github.com/underspan/underspan/correlate/internal/protocol/thrift"
 )
 
 // messageProtocols makes a decoder for each framer, by the number in its REGISTER_FRAMER line.

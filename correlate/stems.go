@@ -5,7 +5,7 @@ import (
 	"hash/maphash"
 	"net/netip"
 
-	"github.com/underspan/underspan/correlate/internal/http2"
+	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/correlate/internal/route"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"

@@ -4,7 +4,7 @@ import (
 	"slices"
 
 	"github.com/underspan/underspan/correlate/internal/hpack"
-	"github.com/underspan/underspan/correlate/internal/http2"
+	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
