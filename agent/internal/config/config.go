@@ -119,10 +119,6 @@ func (c *Config) setting(name string) Setting {
 	return Setting{Name: name, Origin: FromDefault}
 }
 
-
-
-
-
 // AddFlags defines --config and a flag for each option.
 func AddFlags(flags *pflag.FlagSet) {
 	flags.SortFlags = false

@@ -25,6 +25,9 @@ var (
 
 // decoder fills structs from YAML, by the yaml tags of their fields. It calls the Validate method of each
 // struct that has one. Its errors start with a line and the path of a key.
+//
+// The library's strict decoding cannot stand in: it reads 2.000 as 2, passes over empty values, refuses - for _ and a quoted
+// number, gives no line or key for a value out of range, and repeats a mistyped secret in its error.
 type decoder struct{ nodes int }
 
 // place is that of a value in the file.

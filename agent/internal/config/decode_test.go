@@ -100,10 +100,7 @@ var badSections = map[string]string{
 }
 
 func TestBadSectionsNameLineKeyAndRemedy(t *testing.T) {
-	for text, want := range badSections {
-		_, err := load(t, "", "", text)
-		agenttest.Contains(t, fmt.Sprint(err), "underspan.yaml: line ", want)
-	}
+	expectRefused(t, badSections, "underspan.yaml: line ")
 }
 
 func TestOneSlipInAKeyIsTracedToAKeyAsNear(t *testing.T) {

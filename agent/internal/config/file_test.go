@@ -78,12 +78,16 @@ var badFiles = map[string]string{
 	utf16(unicode.LittleEndian, unicode.IgnoreBOM):                "save the file as UTF-8",
 }
 
-func TestBadFilesNameLineAndRemedy(t *testing.T) {
-	for text, want := range badFiles {
+// expectRefused checks that the error for each file has place, and what the map gives for that file.
+func expectRefused(t *testing.T, files map[string]string, place string) {
+	t.Helper()
+	for text, want := range files {
 		_, err := load(t, "", "", text)
-		agenttest.Contains(t, fmt.Sprint(err), "underspan.yaml: ", want)
+		agenttest.Contains(t, fmt.Sprint(err), place, want)
 	}
 }
+
+func TestBadFilesNameLineAndRemedy(t *testing.T) { expectRefused(t, badFiles, "underspan.yaml: ") }
 
 func TestPatternsSurviveAnyYAMLQuoting(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))

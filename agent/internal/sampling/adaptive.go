@@ -6,12 +6,12 @@ import (
 )
 
 const (
-	// evidence is how many of the latest requests the traffic is judged by, so that the estimate follows
+	// evidence is how many of the latest requests the traffic is estimated by, so that the estimate follows
 	// busy services quickly and quiet ones steadily.
 	evidence = 50
 	// memory is how many ticks are looked back for them.
 	memory = 128
-	// epochTraces is how many traces should have been sampled before the headroom is judged.
+	// epochTraces is how many traces should have been sampled before the headroom is checked.
 	epochTraces = 20
 	maxHeadroom = 1000
 )

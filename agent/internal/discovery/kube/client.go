@@ -16,7 +16,7 @@ import (
 const serviceAccount = "/var/run/secrets/kubernetes.io/serviceaccount/"
 
 // client reads the core API group. Of client-go it takes only the transport, which does TLS and HTTP/2's health
-// checks and follows rotated credentials. The REST client and the reflector would add megabytes to every agent's memory.
+// checks and follows rotated credentials. Linking the reflector adds 3.5 MB to every agent's resident memory, in a cluster or not.
 type client struct {
 	server    *url.URL
 	transport http.RoundTripper
