@@ -115,14 +115,13 @@ func decodeContext(request *bpf.UsRequestEvent, c *event.Context) {
 	c.Sampled, c.Source = from.Flags&1 != 0, event.Source(from.Source)
 }
 
-// decodeDoubt reads a struct doubt.
 func decodeDoubt(request *bpf.UsRequestEvent) event.Doubt {
 	const unread = 0x02
-	flags, slips, excess := request.Pad[0], request.Pad[1], request.Pad[2]
-	if flags == 0 {
+	d := &request.Doubt
+	if d.Flags == 0 {
 		return event.Doubt{}
 	}
-	return event.Doubt{Unproven: true, Unread: flags&unread != 0, Slips: slips, Excess: excess}
+	return event.Doubt{Unproven: true, Unread: d.Flags&unread != 0, Slips: d.Slips, Excess: d.Excess}
 }
 
 func decodeEndpoints(request *bpf.UsRequestEvent, path []byte) event.Endpoints {

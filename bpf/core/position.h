@@ -9,26 +9,6 @@ struct tcp_sock___position {
 	u32 data_segs_in;
 } __attribute__((preserve_access_index));
 
-// What a request says of that, in the spare bytes of its event. One of HTTP/2 says nothing.
-struct doubt {
-	// If this is 0 there is no doubt.
-	u8 flags;
-	// Changes whenever the position has been found to be wrong, or has been sought anew.
-	u8 slips;
-	// How many more segments have gone to the server than have come back, or 0 if not a few.
-	u8 excess;
-};
-
-#define DOUBT_UNPROVEN 0x01
-// The client has bytes to read.
-#define DOUBT_UNREAD 0x02
-
-INLINE struct doubt *doubt_of(struct work *w)
-{
-	_Static_assert(sizeof(struct doubt) <= sizeof(w->event.pad), "no room");
-	return (struct doubt *)w->event.pad;
-}
-
 // A pipeline that is deeper shows in other ways.
 #define MAX_EXCESS 128
 
@@ -123,7 +103,7 @@ GLOBAL int describe_doubt(u32 slot)
 	// A server has this request's segment already.
 	u32 excess = server ? -ahead - 1 : ahead;
 
-	*doubt_of(w) = (struct doubt){
+	w->event.doubt = (struct doubt){
 		.flags = DOUBT_UNPROVEN | (has_unread_replies(w->sk, conn) ? DOUBT_UNREAD : 0),
 		.slips = conn->slips,
 		.excess = tcp && excess <= MAX_EXCESS ? excess : 0,
@@ -134,7 +114,7 @@ GLOBAL int describe_doubt(u32 slot)
 // Fills in the doubt of work.event, for the request that is passing.
 INLINE void note_doubt(u32 slot, struct work *w, const struct conn *conn)
 {
-	doubt_of(w)->flags = 0;
+	w->event.doubt.flags = 0;
 	if (conn->in_doubt)
 		describe_doubt(slot);
 }

@@ -5,12 +5,6 @@
 #include "core/files.h"
 #include "core/request.h"
 
-#ifdef __TARGET_ARCH_x86
-#define SYS_CONNECT 42
-#else
-#define SYS_CONNECT 203
-#endif
-
 #define EPERM 1
 #define ENOENT 2
 #define EAGAIN 11

@@ -41,6 +41,7 @@ struct regs {
 #define SYS_WRITEV 20
 #define SYS_GETPID 39
 #define SYS_SENDFILE 40
+#define SYS_CONNECT 42
 #define SYS_SENDTO 44
 #define SYS_RECVFROM 45
 #define SYS_SENDMSG 46
@@ -87,6 +88,7 @@ struct regs {
 #define SYS_SENDFILE 71
 #define SYS_SPLICE 76
 #define SYS_GETPID 172
+#define SYS_CONNECT 203
 #define SYS_SENDTO 206
 #define SYS_RECVFROM 207
 #define SYS_GETSOCKOPT 209

@@ -213,6 +213,20 @@ struct endpoints {
 	u8 pad;
 };
 
+// What a request says of a connection that was picked up midway. See core/position.h.
+struct doubt {
+	// If this is 0 there is no doubt.
+	u8 flags;
+	// Changes whenever the position has been found to be wrong, or has been sought anew.
+	u8 slips;
+	// How many more segments have gone to the server than have come back, or 0 if not a few.
+	u8 excess;
+};
+
+#define DOUBT_UNPROVEN 0x01
+// The client has bytes to read.
+#define DOUBT_UNREAD 0x02
+
 // Every event about traffic but a response, an abort and a reset. Data follows it.
 struct request_event {
 	struct traffic_event traffic;
@@ -224,7 +238,8 @@ struct request_event {
 	// For HTTP/2: this piece's place among the header blocks of its direction.
 	u16 serial;
 	bool outgoing, first, last;
-	u8 pad[3];
+	// For all protocols but HTTP/2.
+	struct doubt doubt;
 	// The length of a request's tracestate, which comes last.
 	u16 state_len;
 	// For a client's first request: one more than the time that connecting took.

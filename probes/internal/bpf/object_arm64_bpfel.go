@@ -784,14 +784,19 @@ type UsRequestEvent struct {
 		Tls        bool
 		Pad        uint8
 	}
-	Began     uint64
-	Protocol  uint8
-	Role      uint8
-	Serial    uint16
-	Outgoing  bool
-	First     bool
-	Last      bool
-	Pad       [3]uint8
+	Began    uint64
+	Protocol uint8
+	Role     uint8
+	Serial   uint16
+	Outgoing bool
+	First    bool
+	Last     bool
+	Doubt    struct {
+		_      structs.HostLayout
+		Flags  uint8
+		Slips  uint8
+		Excess uint8
+	}
 	StateLen  uint16
 	ConnectUs uint32
 }
