@@ -151,6 +151,7 @@ func (c *exeCache) release(e *exe) {
 var models = map[string]bpf.UsRunnerModel{
 	runtimes.CPython: bpf.UsRunnerModelRUNS_CPYTHON, runtimes.Node: bpf.UsRunnerModelRUNS_NODE, runtimes.JVM: bpf.UsRunnerModelRUNS_JVM,
 	runtimes.Nginx: bpf.UsRunnerModelRUNS_NGINX, runtimes.HAProxy: bpf.UsRunnerModelRUNS_HAPROXY, runtimes.Ruby: bpf.UsRunnerModelRUNS_RUBY,
+	runtimes.PHP: 9, // RUNS_PHP
 }
 
 // describe returns what the kernel needs to know about an executable.

@@ -155,7 +155,7 @@ GLOBAL int feed(u32 slot)
 	if (!w->left)
 		return 0;
 	if (direction == DIR_OUT && conn->role == ROLE_SERVER && conn->mode == MODE_FRAMED)
-		runtime_responds(w, conn);
+		runtime_responds(slot, w, conn);
 	else if (direction == DIR_OUT)
 		ask_runtime(slot, false);
 	w->began_count = 0;

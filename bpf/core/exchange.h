@@ -5,7 +5,11 @@
 
 struct exchange {
 	struct request_id id;
-	struct context context;
+	union {
+		struct context context;
+		struct ended_request ended;
+	};
+	struct request_name name;
 	struct service service;
 	// For a Go server: its handler's goroutine and context.
 	u64 goid, go_context, go_context_mark;

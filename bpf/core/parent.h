@@ -90,7 +90,13 @@ GLOBAL int find_parent(u32 slot, u32 dialing)
 		helper_name_parent(w, model, dialing);
 		if (!w->claim.known)
 			claim_by_thread(w, process, model, dialing);
-		take_claimed(&w->claim, &w->found);
+		if (!take_claimed(&w->claim, &w->found) && w->claim.name) {
+			struct ended_request *ended =
+				find_ended(w->pid, w->claim.name, w->claim.request.stream);
+
+			if (ended)
+				take_ended(ended, &w->found, w->claim.source);
+		}
 	}
 	if (!w->found.source && !w->prewritten)
 		take_inherited(w->pid, &w->found);

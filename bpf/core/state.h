@@ -1,6 +1,7 @@
 // The state of a connection, and the scratch space of a running hook.
 #pragma once
 
+#include "core/ended.h"
 #include "lib/dice.h"
 #include "lib/process.h"
 #include "lib/sock.h"
@@ -100,6 +101,8 @@ struct claim {
 	enum source source;
 	// The runtime is certain, if only that the code works for no request.
 	bool known;
+	// For an explicit reference: the request's name, by which it is found once it has ended.
+	u64 name;
 };
 
 enum runner_kind : u32 {
@@ -151,7 +154,7 @@ struct thread_clock {
 
 // A copy of the part of struct go_layout that leads from a conn to its request's pattern.
 struct route_offsets {
-	u16 cur_req, request, pattern, text;
+	u16 cur_req, request, pattern, text, cancel;
 };
 
 // How a client waits for replies on a socket.
@@ -227,6 +230,13 @@ struct conn {
 	// For net/http: its conn, the context and the goroutine that last as long, and that goroutine's g.
 	u64 go_conn, go_context, go_goroutine, go_g;
 	struct route_offsets go_route;
+	// What the contexts of its requests have in common, or 0 if the program makes no call with a context.
+	u64 go_mark;
+	// Where a helper keeps the name of its request. The name that was last kept, and when; in HTTP/2,
+	// that of all streams.
+	u64 name_at, name, named;
+	// Its requests have no names.
+	bool nameless;
 	// That of the thread that read the request, at the time.
 	struct thread_clock clock;
 
@@ -341,6 +351,8 @@ struct work {
 	u32 stream_id;
 	struct path path;
 	struct service service;
+	struct request_name name;
+	struct ended_request ended;
 	u8 text[64];
 	u64 value, goid;
 	// How much of event_data holds a call's context as headers.

@@ -44,6 +44,14 @@ GLOBAL int forget_stream(u64 sk, u32 stream)
 	u32 pid = x->pid, generation = x->generation;
 	bool lost = x->lost;
 
+	struct conn *conn = find_conn(sk);
+
+	if (conn && conn->generation == generation && conn->name)
+		x->name = (struct request_name){ conn->name, pid, stream };
+	if (x->name.id) {
+		x->ended.time = bpf_ktime_get_boot_ns();
+		keep_ended(&x->name, &x->ended);
+	}
 	release_carried(&x->context);
 	// Whoever deletes the entry does the rest.
 	if (!delete_exchange(sk, stream))
@@ -55,9 +63,6 @@ GLOBAL int forget_stream(u64 sk, u32 stream)
 	service.runner.id = go_context;
 	service.runner.kind = RUNNER_GO_CONTEXT;
 	runner_drop(&service.runner, sk, stream);
-
-	struct conn *conn = find_conn(sk);
-
 	if (conn && conn->generation == generation) {
 		ATOMIC_ADD(conn->open_streams, -1);
 		ATOMIC_ADD(conn->lost_streams, -(s32)lost);

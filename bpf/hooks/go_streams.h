@@ -80,6 +80,10 @@ GLOBAL int go_stream_served(u32 slot, u32 stack)
 	x->goid = w->goid;
 	x->go_context = context;
 	x->go_context_mark = context_mark(context);
+	if (go && calls_with_contexts(go)) {
+		x->ended.mark = children_mark(parent_context(context));
+		x->name = (struct request_name){ context, w->pid };
+	}
 	if (go && go->request_pattern && stack != GO_GRPC) {
 		x->go_request_mark = request_mark(go, GO_ARG3(&w->regs));
 		x->go_request = GO_ARG3(&w->regs);

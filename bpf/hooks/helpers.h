@@ -45,8 +45,10 @@ struct sigaction___helpers {
 
 #pragma clang attribute pop
 
-// "USH1". Another layout needs another number, since a helper stays in its process across upgrades.
-#define HELPER_MAGIC 0x31485355
+// "USH2". Another layout needs another number, since a helper stays in its process across upgrades.
+#define HELPER_MAGIC 0x32485355
+// "USH1", whose messages end before their value.
+#define FIRST_HELPER_MAGIC 0x31485355
 
 enum helper_verb : u32 {
 	HELPER_HELLO = 1,
@@ -58,6 +60,10 @@ enum helper_verb : u32 {
 	HELPER_SENDS,
 	// They are plaintext that came from it.
 	HELPER_RECEIVED,
+	// The name of the request that is answered on the socket will always lie at the value, which is an
+	// address, or counts from the message's own.
+	HELPER_NAMES_AT,
+	HELPER_NAMES_BEHIND,
 };
 
 struct helper_message {
@@ -66,6 +72,8 @@ struct helper_message {
 	// Descriptors, of which -1 stands for none, and HTTP/2 streams.
 	u32 socket, stream;
 	u32 served, served_stream;
+	// For a call or a connect: the name of its request, or 0 if it counts only while that is in flight.
+	u64 value;
 };
 
 INLINE bool is_helper_channel(u64 file)
@@ -79,11 +87,38 @@ INLINE void find_served(struct work *w, const struct helper_message *message, st
 	struct conn *conn = resolve_socket(w, message->served) ? find_conn(w->sk) : NULL;
 	struct request_id request = { w->sk, message->served_stream };
 
+	named->name = message->value;
+	named->request.stream = request.stream;
 	if (conn && conn->generation == w->generation && conn->role == ROLE_SERVER && conn->pid == w->pid &&
 	    take_parent(request, &w->found, SOURCE_HELPER)) {
 		named->request = request;
 		named->span = w->found.id;
 	}
+}
+
+INLINE void find_names(struct work *w, u32 socket, u64 address)
+{
+	struct conn *conn = resolve_socket(w, socket) ? find_conn(w->sk) : NULL;
+
+	if (!conn || conn->generation != w->generation)
+		return;
+	conn->name_at = address;
+	if (conn->is_http2)
+		conn->name = user_word(address);
+}
+
+// Reads the message at work.cursor, and returns its length or 0.
+INLINE u32 read_message(const struct work *w, struct helper_message *message)
+{
+	const u32 first_len = offsetof(struct helper_message, value);
+
+	message->value = 0;
+	if (w->cursor.len < first_len || bpf_probe_read_user(message, first_len, (void *)w->cursor.base))
+		return 0;
+	if (message->magic != HELPER_MAGIC || w->cursor.len < sizeof(*message))
+		return message->magic == FIRST_HELPER_MAGIC ? first_len : 0;
+	message->value = user_word(w->cursor.base + first_len);
+	return sizeof(*message);
 }
 
 // Takes the message at work.cursor. If it holds plaintext, returns the direction and leaves work ready for
@@ -92,10 +127,9 @@ GLOBAL int hear_helper(u32 slot)
 {
 	struct work *w = find_work(slot);
 	struct helper_message message;
+	u32 len = w ? read_message(w, &message) : 0;
 
-	if (!w || w->cursor.len < sizeof(message) ||
-	    bpf_probe_read_user(&message, sizeof(message), (void *)w->cursor.base) ||
-	    message.magic != HELPER_MAGIC)
+	if (!w || !len)
 		return DIR_NONE;
 
 	struct call_site site = { 0, current_thread(), w->pid };
@@ -124,9 +158,14 @@ GLOBAL int hear_helper(u32 slot)
 		if (!resolve_socket(w, message.socket))
 			return DIR_NONE;
 		w->tls = true;
-		w->cursor.base += sizeof(message);
-		w->cursor.len -= sizeof(message);
+		w->cursor.base += len;
+		w->cursor.len -= len;
 		return message.verb == HELPER_SENDS ? DIR_OUT : DIR_IN;
+	case HELPER_NAMES_AT:
+	case HELPER_NAMES_BEHIND:
+		find_names(w, message.socket,
+			   message.value + (message.verb == HELPER_NAMES_AT ? 0 : w->cursor.base));
+		return DIR_NONE;
 	default:
 		return DIR_NONE;
 	}
@@ -139,11 +178,13 @@ INLINE void on_helper_message(u32 slot, struct work *w, u64 base, u64 len)
 
 	enum direction direction = hear_helper(slot);
 
+	base = w->cursor.base;
+	len = w->cursor.len;
 	if (direction == DIR_NONE || (direction == DIR_OUT && !core_sending(slot, w)))
 		return;
-	w->left = len - sizeof(struct helper_message);
+	w->left = len;
 	w->skip = 0;
-	w->cursor = (struct cursor){ .base = base + sizeof(struct helper_message), .len = w->left };
+	w->cursor = (struct cursor){ .base = base, .len = len };
 	if (direction == DIR_OUT)
 		core_sent(slot, w);
 	else

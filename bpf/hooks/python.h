@@ -116,6 +116,7 @@ UPROBE(us_python_copy)
 		return;
 	if (thread->owner.span && thread->owner.tie == PYTHON_INHERITED)
 		thread->owner.partner = python_maker(regs, context);
+	thread->owner.adopted = false;
 	// What works for nobody passes that on too, or the thread rule would apply.
 	if (source || thread->owner.sk)
 		set_label(pid, context, &thread->owner);

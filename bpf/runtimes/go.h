@@ -93,6 +93,34 @@ INLINE u64 context_of_cancel(u64 field)
 	return user_word(user_word(field) + 8);
 }
 
+// Tells a context from another object that later has its address, by its parent's type and address.
+INLINE u64 context_mark(u64 context)
+{
+	return user_word(context) * 0x9e3779b97f4a7c15ULL + parent_context(context);
+}
+
+// The same for the children of a context, and harder to meet by chance.
+INLINE u64 children_mark(u64 context)
+{
+	return (context_mark(context) * 0x9e3779b97f4a7c15ULL + context) | 1;
+}
+
+// Whether the program has a client in which a call's context is seen.
+INLINE bool calls_with_contexts(const struct go_layout *go)
+{
+	return go->writer_buf || go->streams[GO_GRPC].call_key.hops ||
+	       go->streams[GO_XNET_HTTP2].call_key.hops;
+}
+
+// A request's name is the address of its context.
+INLINE u64 go_name(const struct conn *conn)
+{
+	return conn->go_mark && conn->go_g
+		       ? context_of_cancel(user_word(conn->go_conn + conn->go_route.cur_req) +
+					   conn->go_route.cancel)
+		       : 0;
+}
+
 // At a read by net/http's server, returns its *conn. (*conn).serve keeps that near the base of the stack.
 INLINE u64 find_server_conn(const struct go_layout *go)
 {
@@ -124,7 +152,8 @@ GLOBAL int go_adopt_conn(u64 sk, u32 pid, u64 goid)
 
 	conn->go_context = context_of_cancel(conn->go_conn + go->conn_cancel);
 	conn->go_route = (struct route_offsets){ go->conn_cur_req, go->response_request, go->request_pattern,
-						 go->pattern_text };
+						 go->pattern_text, go->response_cancel };
+	conn->go_mark = calls_with_contexts(go) ? children_mark(conn->go_context) : 0;
 	conn->go_goroutine = goid;
 	conn->go_g = REGISTER(GO_G, user_regs());
 
@@ -162,12 +191,6 @@ GLOBAL int go_forget_conn(u64 sk)
 	return 0;
 }
 
-// Tells a context from another object that later has its address, by its parent's type and address.
-INLINE u64 context_mark(u64 context)
-{
-	return user_word(context) * 0x9e3779b97f4a7c15ULL + parent_context(context);
-}
-
 // A stream's context can be collected once its handler has returned, while its response is still to be seen.
 GLOBAL int is_stream_context(u64 sk, u32 stream, u64 context)
 {
@@ -193,8 +216,8 @@ INLINE struct workload *find_served_context(u32 pid, u64 context, u64 *child)
 	return NULL;
 }
 
-// Returns whether a context derives from a server request, even from one that is over.
-INLINE bool parent_by_context(const struct go_layout *go, u32 pid, u64 context, struct note *note)
+// Returns whether a context derives from a connection or a stream that is being served.
+INLINE bool parent_in_flight(const struct go_layout *go, u32 pid, u64 context, struct note *note)
 {
 	u64 child;
 	struct request_id request = sole_request(find_served_context(pid, context, &child));
@@ -209,6 +232,30 @@ INLINE bool parent_by_context(const struct go_layout *go, u32 pid, u64 context, 
 	    child != context_of_cancel(user_word(conn->go_conn + go->conn_cur_req) + go->response_cancel))
 		note->parent.source = SOURCE_NONE;
 	return true;
+}
+
+// Returns whether a context derives from a request that has ended.
+INLINE bool parent_ended(u32 pid, u64 context, struct note *note)
+{
+#pragma nounroll
+	for (u32 depth = 0; depth < MAX_CONTEXTS && context; depth++) {
+		struct ended_request *ended = find_ended(pid, context, 0);
+
+		context = parent_context(context);
+		if (ended && ended->mark == children_mark(context)) {
+			take_ended(ended, &note->parent, SOURCE_GO_CONTEXT);
+			return true;
+		}
+	}
+	return false;
+}
+
+// Returns whether a context derives from a server request, even from one that ended too long ago.
+INLINE bool parent_by_context(const struct go_layout *go, u32 pid, u64 context, struct note *note)
+{
+	bool served = parent_in_flight(go, pid, context, note);
+
+	return note->parent.source || parent_ended(pid, context, note) || served;
 }
 
 INLINE struct workload *find_goroutine(u32 pid, u64 goid)

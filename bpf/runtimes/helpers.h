@@ -13,7 +13,7 @@ struct call_site {
 // A helper's word on the next call at a site. Without a request, the call is made for none.
 struct named_parent {
 	struct request_id request;
-	u64 span;
+	u64 span, name;
 	u32 generation, pad;
 };
 
@@ -31,17 +31,23 @@ INLINE void helper_name_parent(struct work *w, enum runner_model model, bool dia
 	struct call_site site = { dialing ? 0 : w->sk, dialing ? current_thread() : w->stream_id, w->pid };
 	struct named_parent *named = bpf_map_lookup_elem(&us_named_parents, &site);
 
-	w->claim.request.sk = w->claim.request.stream = 0;
+	w->claim.request.sk = w->claim.request.stream = w->claim.name = 0;
 	w->claim.source = SOURCE_HELPER;
 	w->claim.known = named && (dialing || named->generation == w->generation);
 	if (!named || !w->claim.known)
 		return;
 	w->claim.request = named->request;
 	w->claim.span = named->span;
+	w->claim.name = named->name;
 	if (site.stream)
 		bpf_map_delete_elem(&us_named_parents, &site);
 	else
-		named->request.sk = named->request.stream = 0;
+		named->request.sk = named->request.stream = named->name = 0;
+}
+
+INLINE u64 helper_name(const struct conn *conn)
+{
+	return conn->name_at ? user_word(conn->name_at) : 0;
 }
 
 INLINE void helper_forget(u32 pid, u32 thread, bool last)

@@ -12,9 +12,17 @@ INLINE void label_current(struct python_label *label, bool first_only)
 {
 	struct conn *conn = find_conn(label->sk);
 
-	if (conn && conn->serving && conn->generation == label->generation &&
-	    (!first_only || conn->asked == 1))
-		label->span = conn->context.id;
+	label->span = conn && conn->serving && conn->generation == label->generation &&
+				      (!first_only || conn->asked == 1)
+			      ? conn->context.id
+			      : 0;
+}
+
+INLINE bool is_superseded(const struct python_label *label)
+{
+	struct conn *conn = find_conn(label->sk);
+
+	return !conn || conn->context.id != label->span;
 }
 
 // Gives the request that was just read to a context, unless that works for another connection.
@@ -121,6 +129,8 @@ GLOBAL int python_owner(u32 pid)
 		thread->owner.partner = 0;
 		if (thread->owner.tie == PYTHON_OPENING)
 			label_current(&thread->owner, true);
+		else if (label->adopted && is_superseded(label))
+			thread->owner.span = 0;
 		thread->owner.tie = PYTHON_INHERITED;
 		return true;
 	}
@@ -174,6 +184,7 @@ GLOBAL int python_claim(u32 slot, u32 dialing)
 		// Any task may flush the frames of all that share an HTTP/2 connection.
 		.source = conn && conn->is_http2 ? guess(find_process(w->pid)) : SOURCE_PYTHON_TASK,
 		.known = true,
+		.name = conn && conn->is_http2 ? 0 : thread->owner.span,
 	};
 	return 0;
 }
@@ -220,7 +231,8 @@ GLOBAL int python_serve(u32 slot)
 			  (in_task || ((thread->context || python->uvloop) && sock_in_epoll(w->sk)));
 	if (!thread->looping)
 		return 0;
-	thread->read = (struct python_label){ w->sk, w->event.context.id, w->generation, PYTHON_READ };
+	thread->read = (struct python_label){ w->sk, w->event.context.id, w->generation, PYTHON_READ,
+					      .adopted = true };
 	// uvloop reads first and enters a context next, which is the same for all connections.
 	thread->read_step = thread->step + !thread->context;
 	if (thread->context && (!python->uvloop || thread->step == thread->greeter_step))

@@ -87,6 +87,9 @@ struct python_label {
 	enum python_tie tie;
 	// It descends from a task or thread that nothing waited for, so to be waited for says nothing.
 	bool detached;
+	// It is older than its request, and takes up the next on its connection, perhaps with no read to wake
+	// it.
+	bool adopted;
 	// For an inherited context: what may be its task. For those of a new asyncio connection's task and of
 	// its reader: each other.
 	u64 partner;

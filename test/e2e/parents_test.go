@@ -159,27 +159,33 @@ var lastNumber int
 // send makes n requests, every other one with a traceparent. A request's number is in its path and in that of its
 // call, so the true parent is known without the agent.
 func (r *parentRun) send(t *testing.T, inFlight, n int) tally {
+	return r.tally(t, r.route, r.request(t, r.route, inFlight, n))
+}
+
+func (r *parentRun) request(t *testing.T, route string, inFlight, n int) []h.Call {
 	load := r.process.Load
 	if r.door != nil {
 		load = r.door.Load
 	}
 	first := lastNumber + 1
 	lastNumber += n
-	calls := load(t, inFlight, n, func(i int) h.Request {
-		request := h.Request{Path: fmt.Sprintf("%s/echo/%d", r.route, first+i)}
+	return load(t, inFlight, n, func(i int) h.Request {
+		request := h.Request{Path: fmt.Sprintf("%s/echo/%d", route, first+i)}
 		if i%2 == 0 {
 			request.Caller = h.NewCaller()
 		}
 		return request
 	})
+}
 
-	got := tally{calls: n, sources: map[string]bool{}}
+func (r *parentRun) tally(t *testing.T, route string, calls []h.Call) tally {
+	got := tally{calls: len(calls), sources: map[string]bool{}}
 	for _, call := range calls {
 		if call.Status != 200 {
 			t.Fatalf("%s was answered with %d %.200q", call.Path, call.Status, call.Answer)
 		}
 		server := r.agent.Await(t, h.Key{Service: r.service, Kind: "server", Path: call.Path})
-		client := r.agent.Await(t, h.Key{Service: r.service, Kind: "client", Path: strings.TrimPrefix(call.Path, r.route)})
+		client := r.agent.Await(t, h.Key{Service: r.service, Kind: "client", Path: strings.TrimPrefix(call.Path, route)})
 		if call.Caller != root && server.Trace != call.Caller.Trace {
 			t.Fatalf("%v is not in the trace of its caller, %s", server, call.Caller.Trace)
 		}

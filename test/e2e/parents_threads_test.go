@@ -27,29 +27,31 @@ func startPuma(t *testing.T, place h.Place, threads, backend string, binds ...st
 	return place.Start(t, h.Command{Name: "puma", Args: args, Env: []string{"BACKEND=" + backend}})
 }
 
-// phpRow has nginx pass its requests to PHP-FPM, over TCP or a Unix socket.
+// startPHP has nginx pass its requests to PHP-FPM, over TCP or a Unix socket.
+func startPHP(t *testing.T, s *parentStage, network, script string) *h.Process {
+	dir, addr, listen := t.TempDir(), s.FreeAddr(t), s.FreeAddr(t)
+	upstream := listen
+	if network == "Unix socket" {
+		listen = filepath.Join(dir, "s")
+		upstream = "unix:" + listen
+	}
+	s.Start(t, h.Command{Tweak: stopsItsWorkers, Args: []string{
+		h.Tool(t, "/usr/sbin/php-fpm8.2"), "-n", "--allow-to-run-as-root", "-y", fillIn(t, "php-fpm.conf", "@DIR@", dir, "@LISTEN@", listen),
+	}})
+	h.Eventually(t, func() error {
+		if log, _ := os.ReadFile(filepath.Join(dir, "log")); !bytes.Contains(log, []byte("ready to handle connections")) {
+			return fmt.Errorf("PHP-FPM has logged %q", log)
+		}
+		return nil
+	})
+	s.service, s.front = "php-fpm8.2", "nginx" // Both overwrite their environment.
+	config := fillIn(t, "nginx-php.conf", "@LISTEN@", addr, "@FPM@", upstream, "@SCRIPT@", h.Bin(script), "@BACKEND@", s.backend)
+	return startNginx(t, s.Place, config).Listening(t, addr)
+}
+
 func phpRow(network string) parentRow {
 	row := parentRow{name: "PHP-FPM behind nginx, " + network, route: "/php", sources: "thread", slow: network == "TCP"}
-	row.start = func(t *testing.T, s *parentStage) *h.Process {
-		dir, addr, listen := t.TempDir(), s.FreeAddr(t), s.FreeAddr(t)
-		upstream := listen
-		if network == "Unix socket" {
-			listen = filepath.Join(dir, "s")
-			upstream = "unix:" + listen
-		}
-		s.Start(t, h.Command{Tweak: stopsItsWorkers, Args: []string{
-			h.Tool(t, "/usr/sbin/php-fpm8.2"), "-n", "--allow-to-run-as-root", "-y", fillIn(t, "php-fpm.conf", "@DIR@", dir, "@LISTEN@", listen),
-		}})
-		h.Eventually(t, func() error {
-			if log, _ := os.ReadFile(filepath.Join(dir, "log")); !bytes.Contains(log, []byte("ready to handle connections")) {
-				return fmt.Errorf("PHP-FPM has logged %q", log)
-			}
-			return nil
-		})
-		s.service, s.front = "php-fpm8.2", "nginx" // Both overwrite their environment.
-		config := fillIn(t, "nginx-php.conf", "@LISTEN@", addr, "@FPM@", upstream, "@SCRIPT@", h.Bin("parents/relay.php"), "@BACKEND@", s.backend)
-		return startNginx(t, s.Place, config).Listening(t, addr)
-	}
+	row.start = func(t *testing.T, s *parentStage) *h.Process { return startPHP(t, s, network, "parents/relay.php") }
 	return row
 }
 

@@ -4,7 +4,13 @@
 
 /**
  * A request that this process serves. It has a stream if it is HTTP/2's.
- * @typedef {{ socket: any, stream?: import("http2").Http2Stream }} Served
+ * The number is the low half of its name, which the streams of a session share.
+ * @typedef {{ socket: any, stream?: import("http2").Http2Stream, id: number, number: number }} Served
+ */
+/**
+ * What is known of a served socket or session: its latest request, its descriptor, and after which greeting the
+ * kernel was told where its name lies.
+ * @typedef {{ latest?: Served, descriptor: number, greeting?: number }} Inlet
  */
 /**
  * What the running code works for. A socket's own callbacks have no request, but the socket is dialed for one.
@@ -17,10 +23,14 @@
  */
 
 // The verbs and the layout are those of bpf/hooks/helpers.h.
-const MAGIC = 0x31485355;
+const MAGIC = 0x32485355;
 const HELLO = 1;
 const CALL = 2;
 const DIAL = 3;
+const NAMES_BEHIND = 7;
+const MESSAGE_BYTES = 32;
+/** Requests on a higher descriptor have no name, and cannot be referred to once they have ended. */
+const NAMED_DESCRIPTORS = 65536;
 
 const OLDEST_NODE = 18;
 const LIFELINE_MS = 1000;
@@ -103,13 +113,16 @@ function install() {
   const { openSync, readSync, writeSync, closeSync, constants } = fs;
 
   const kernel = openSync("/dev/null", constants.O_WRONLY | constants.O_DSYNC);
-  const message = new Int32Array(6);
+  // Behind the message lies, for each descriptor, the name of the request that is served on it.
+  const message = new Int32Array(MESSAGE_BYTES / 4 + 2 * NAMED_DESCRIPTORS);
+  // The high half of every name, which tells it from those of other threads and of earlier programs.
+  const family = (Math.random() * 2 ** 32) | 1;
   /** @type {import("async_hooks").AsyncLocalStorage<Scope>} */
   const storage = new AsyncLocalStorage();
   /** @type {WeakMap<object, Scope>} The scope of a message, a stream or a call, wherever its events come from. */
   const owners = new WeakMap();
-  /** @type {WeakMap<object, Served>} The latest request on an HTTP/1 server's socket. */
-  const latest = new WeakMap();
+  /** @type {WeakMap<object, Inlet>} */
+  const inlets = new WeakMap();
   /** @type {WeakMap<object, Outlet>} */
   const outlets = new WeakMap();
   /** @type {WeakSet<object>} */
@@ -118,6 +131,8 @@ function install() {
   const lifelines = new Set();
   // Until it has seen a request the helper knows no better than the kernel, and says nothing.
   let serving = false;
+  let greetings = 0;
+  let lastNumber = 0;
 
   /** @returns {Scope} */
   const current = () => storage.getStore() || NOBODY;
@@ -132,16 +147,42 @@ function install() {
   /** @param {any} socket @returns {number} */
   const descriptor = (socket) => (handleOf(socket) || { fd: -1 }).fd;
 
-  /** @param {number} verb @param {number} socket @param {number} stream @param {Served} [request] */
-  function tell(verb, socket, stream, request) {
-    const inFlight = request && (request.stream ? !request.stream.destroyed : latest.get(request.socket) === request);
+  /**
+   * @param {number} verb @param {number} socket @param {number} stream @param {Served} [request]
+   * @param {number} [offset] What the message holds in the place of a request's name.
+   */
+  function tell(verb, socket, stream, request, offset) {
+    const inFlight = request && (request.stream ? !request.stream.destroyed : inlets.get(request.socket).latest === request);
     message[0] = MAGIC;
     message[1] = verb;
     message[2] = socket;
     message[3] = stream;
     message[4] = inFlight ? descriptor(request.socket) : -1;
-    message[5] = (inFlight && request.stream && request.stream.id) || 0;
-    writeSync(kernel, message);
+    message[5] = request ? request.id : 0;
+    message[6] = request ? request.number : offset || 0;
+    message[7] = request ? family : 0;
+    writeSync(kernel, message, 0, MESSAGE_BYTES);
+  }
+
+  /**
+   * Names a request that has come. The kernel reads the name as the response leaves, so only a connection's first
+   * takes a message.
+   * @param {any} socket @param {any} [stream] @returns {Served}
+   */
+  function admit(socket, stream) {
+    const inlet = inlets.get(socket) || { descriptor: descriptor(socket) };
+    const number = stream && inlet.latest ? inlet.latest.number : (lastNumber = (lastNumber + 1) | 0);
+    inlet.latest = { socket, stream, id: stream ? stream.id : 0, number };
+    const isNew = inlet.greeting !== greetings;
+    if (isNew) inlets.set(socket, inlet);
+    inlet.greeting = greetings;
+    if (inlet.descriptor >= 0 && inlet.descriptor < NAMED_DESCRIPTORS) {
+      const offset = MESSAGE_BYTES + 8 * inlet.descriptor;
+      message[offset / 4] = number;
+      message[offset / 4 + 1] = family;
+      if (isNew) tell(NAMES_BEHIND, inlet.descriptor, 0, undefined, offset);
+    }
+    return inlet.latest;
   }
 
   /**
@@ -214,15 +255,10 @@ function install() {
     intercept(net.Server.prototype, "emit", (_, [event, subject]) => {
       const isStream = event === "stream" && subject.session;
       if (!isStream && !(REQUEST_EVENTS.has(event) && subject.httpVersionMajor === 1)) return undefined;
-      const request = isStream ? { socket: subject.session.socket, stream: subject } : { socket: subject.socket };
-      const scope = { request };
+      const scope = { request: isStream ? admit(subject.session.socket, subject) : admit(subject.socket) };
       serving = true;
-      if (isStream) {
-        ownStream(subject, scope);
-      } else {
-        owners.set(subject, scope);
-        latest.set(request.socket, request);
-      }
+      if (isStream) ownStream(subject, scope);
+      else owners.set(subject, scope);
       return scope;
     });
     intercept(http.IncomingMessage.prototype, "emit", (incoming) => owners.get(incoming) || owners.get(incoming.req));
@@ -372,6 +408,7 @@ function install() {
       const parts = [followServers, followSockets, followHTTP, followUndici, followChildren, followTLS, followHTTP2];
       for (const follow of parts) safely(follow);
     }
+    greetings++;
     return tell(HELLO, -1, 0);
   };
 }

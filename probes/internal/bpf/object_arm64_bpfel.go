@@ -57,6 +57,7 @@ type UsClaim struct {
 	Source  uint8
 	Known   bool
 	_       [6]byte
+	Name    uint64
 }
 
 type UsCommand uint32
@@ -132,8 +133,16 @@ type UsConn struct {
 		Request uint16
 		Pattern uint16
 		Text    uint16
+		Cancel  uint16
 	}
-	Clock struct {
+	_        [6]byte
+	GoMark   uint64
+	NameAt   uint64
+	Name     uint64
+	Named    uint64
+	Nameless bool
+	_        [7]byte
+	Clock    struct {
 		_      structs.HostLayout
 		Ran    uint64
 		Waited uint64
@@ -275,6 +284,13 @@ type UsDestination struct {
 	Listens uint16
 }
 
+type UsEndedRequest struct {
+	_       structs.HostLayout
+	Context UsContext
+	Time    uint64
+	Mark    uint64
+}
+
 type UsEntry struct {
 	_    structs.HostLayout
 	Line struct {
@@ -326,6 +342,8 @@ type UsExchange struct {
 	_       structs.HostLayout
 	Id      UsRequestId
 	Context UsContext
+	_       [16]byte
+	Name    UsRequestName
 	Service struct {
 		_        structs.HostLayout
 		Runner   UsRunner
@@ -548,6 +566,7 @@ type UsNamedParent struct {
 	_          structs.HostLayout
 	Request    UsRequestId
 	Span       uint64
+	Name       uint64
 	Generation uint32
 	Pad        uint32
 }
@@ -698,7 +717,8 @@ type UsPythonLabel struct {
 	Generation uint32
 	Tie        uint8
 	Detached   bool
-	_          [2]byte
+	Adopted    bool
+	_          [1]byte
 	Partner    uint64
 }
 
@@ -805,6 +825,13 @@ type UsRequestId struct {
 	_      structs.HostLayout
 	Sk     uint64
 	Stream uint64
+}
+
+type UsRequestName struct {
+	_      structs.HostLayout
+	Id     uint64
+	Pid    uint32
+	Stream uint32
 }
 
 type UsResponseEvent struct {
@@ -1017,6 +1044,7 @@ const (
 	UsMapUsConnCheck         = "us_conn_check"
 	UsMapUsConns             = "us_conns"
 	UsMapUsDestinations      = "us_destinations"
+	UsMapUsEnded             = "us_ended"
 	UsMapUsEnrolled          = "us_enrolled"
 	UsMapUsEvents            = "us_events"
 	UsMapUsExchanges         = "us_exchanges"
@@ -1239,6 +1267,7 @@ type UsMapSpecs struct {
 	UsConnCheck         *ebpf.MapSpec `ebpf:"us_conn_check"`
 	UsConns             *ebpf.MapSpec `ebpf:"us_conns"`
 	UsDestinations      *ebpf.MapSpec `ebpf:"us_destinations"`
+	UsEnded             *ebpf.MapSpec `ebpf:"us_ended"`
 	UsEnrolled          *ebpf.MapSpec `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
 	UsExchanges         *ebpf.MapSpec `ebpf:"us_exchanges"`
@@ -1321,6 +1350,7 @@ type UsMaps struct {
 	UsConnCheck         *ebpf.Map `ebpf:"us_conn_check"`
 	UsConns             *ebpf.Map `ebpf:"us_conns"`
 	UsDestinations      *ebpf.Map `ebpf:"us_destinations"`
+	UsEnded             *ebpf.Map `ebpf:"us_ended"`
 	UsEnrolled          *ebpf.Map `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
 	UsExchanges         *ebpf.Map `ebpf:"us_exchanges"`
@@ -1374,6 +1404,7 @@ func (m *UsMaps) Close() error {
 		m.UsConnCheck,
 		m.UsConns,
 		m.UsDestinations,
+		m.UsEnded,
 		m.UsEnrolled,
 		m.UsEvents,
 		m.UsExchanges,

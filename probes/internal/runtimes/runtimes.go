@@ -23,6 +23,7 @@ const (
 	Nginx   = "nginx"
 	HAProxy = "haproxy"
 	Ruby    = "ruby"
+	PHP     = "php"
 )
 
 // ownsBIO matches the User-Agent of curl 7.87 and later, which keep their sockets from OpenSSL.
@@ -61,6 +62,8 @@ func Inspect(f io.ReaderAt, name string) Runtime {
 		return Runtime{Name: JVM}
 	case has("ruby_run_node"):
 		return Runtime{Name: Ruby}
+	case has("php_module_startup"):
+		return Runtime{Name: PHP}
 	case has("ngx_cycle") && has("ngx_http_upstream_init"):
 		return Runtime{Name: Nginx, Evented: true}
 	case has("fdtab") && has("sc_conn_io_cb"): // Before 2.6 it has no stream connectors.

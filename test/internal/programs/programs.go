@@ -51,7 +51,7 @@ func Build(dir string) error {
 		args []string
 	}{
 		{"0", []string{"go", "build", "-buildvcs=false", "-o", dir, module + "/cmd/underspan"}},
-		{"0", []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./service", "./puppet", "./hop"}},
+		{"0", []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./service", "./puppet", "./hop", "./late-service"}},
 		{"1", []string{"go", "build", "-buildvcs=false", "-buildmode=pie", "-tags=netgo,osusergo",
 			"-ldflags=-s -w -linkmode=external -extldflags=-static-pie", "-o", filepath.Join(dir, "service-pie"), "./service"}},
 		{"0", c("native", "native/native.c", "-static")},

@@ -32,7 +32,11 @@ final class Calls {
 
     /** Called before bytes that the kernel will parse leave on a connection. */
     static void sending(Connection connection) throws IOException {
+        Request answered = connection.request;
         connection.beginWrite();
+        if (answered != null) {
+            Kernel.publish(answered);
+        }
         if (!connection.client || !serving) {
             return;
         }
@@ -68,15 +72,16 @@ final class Calls {
     }
 
     private static void tell(int verb, int socket, int stream, Request request) throws IOException {
+        long name = request == null || !Scope.mayOutlive(request) ? 0 : request.name;
         if (request != null && !request.isOver()) {
-            Kernel.tell(verb, socket, stream, request.connection.number);
+            Kernel.tell(verb, socket, stream, request.connection.number, name);
             // If it has ended meanwhile, the kernel may have found the next one.
             if (!request.isOver()) {
                 return;
             }
         }
         if (serving) {
-            Kernel.tell(verb, socket, stream, -1);
+            Kernel.tell(verb, socket, stream, -1, name);
         }
     }
 }

@@ -19,6 +19,8 @@ final class Connection extends WeakReference<FileDescriptor> {
     volatile Request request;
     volatile boolean answering;
     volatile boolean reading;
+    /** After which greeting the kernel was told where its requests' names lie. */
+    volatile int greeting;
 
     /** It has been connected from here or, if that was not seen, has been written before it was read. */
     volatile boolean client;

@@ -14,10 +14,13 @@ final class Kernel {
     static final int SENDS = 4;
     static final int RECEIVED = 5;
 
-    private static final int MAGIC = 0x31485355;
+    private static final int MAGIC = 0x32485355;
     private static final int HELLO = 1;
-    private static final int HEADER = 24;
+    private static final int NAMES_AT = 6;
+    private static final int HEADER = 32;
     private static final int MAX_PLAINTEXT = 16 << 10;
+    /** Requests on a higher descriptor have no name, and cannot be referred to once they have ended. */
+    private static final int NAMED_DESCRIPTORS = 16384;
 
     static volatile boolean listening;
 
@@ -26,6 +29,11 @@ final class Kernel {
     /** Unlike a channel, a stream is not closed by an interrupt. */
     private static FileOutputStream out;
 
+    /** For each descriptor, the name of the request that is answered on it. Null if there was no room. */
+    private static ByteBuffer names;
+    private static long namesAddress;
+    private static volatile int greetings;
+
     private Kernel() {}
 
     static void open() throws IOException {
@@ -33,25 +41,50 @@ final class Kernel {
         if (device == null && path.exists() && !path.isFile()) {
             device = new RandomAccessFile(path, "rwd");
             out = new FileOutputStream(device.getFD());
+            makeNames();
         }
         if (out == null) {
             throw new IOException("there is no " + path);
         }
     }
 
+    private static void makeNames() {
+        try {
+            ByteBuffer table = ByteBuffer.allocateDirect(Long.BYTES * NAMED_DESCRIPTORS).order(ByteOrder.LITTLE_ENDIAN);
+            namesAddress = (Long) new Member("address").of(table);
+            names = table;
+        } catch (OutOfMemoryError | ReflectiveOperationException | RuntimeException e) {
+            // Requests are then known only while they are in flight.
+        }
+    }
+
     static void hello() throws IOException {
         listening = true;
-        tell(HELLO, -1, 0, -1);
+        greetings++;
+        tell(HELLO, -1, 0, -1, 0);
+    }
+
+    /** Puts a request's name where the kernel reads it as the response leaves. Only a connection's first takes a message. */
+    static void publish(Request request) throws IOException {
+        Connection connection = request.connection;
+        if (names == null || connection.number < 0 || connection.number >= NAMED_DESCRIPTORS) {
+            return;
+        }
+        names.putLong(Long.BYTES * connection.number, request.name);
+        if (connection.greeting != greetings) {
+            connection.greeting = greetings;
+            tell(NAMES_AT, connection.number, 0, -1, namesAddress + Long.BYTES * connection.number);
+        }
     }
 
     /** Sockets are descriptors, of which -1 stands for none. */
-    static void tell(int verb, int socket, int stream, int served) throws IOException {
-        write(header(verb, socket, stream, served, 0));
+    static void tell(int verb, int socket, int stream, int served, long value) throws IOException {
+        write(header(verb, socket, stream, served, value, 0));
     }
 
     /** Shows the kernel what remains of plaintext, which it uses up. */
     static void show(int verb, int socket, ByteBuffer plaintext) throws IOException {
-        ByteBuffer message = header(verb, socket, 0, -1, Math.min(plaintext.remaining(), MAX_PLAINTEXT));
+        ByteBuffer message = header(verb, socket, 0, -1, 0, Math.min(plaintext.remaining(), MAX_PLAINTEXT));
         while (plaintext.hasRemaining()) {
             int length = Math.min(plaintext.remaining(), MAX_PLAINTEXT);
             plaintext.get(message.array(), HEADER, length);
@@ -60,9 +93,9 @@ final class Kernel {
         }
     }
 
-    private static ByteBuffer header(int verb, int socket, int stream, int served, int room) {
+    private static ByteBuffer header(int verb, int socket, int stream, int served, long value, int room) {
         ByteBuffer message = ByteBuffer.allocate(HEADER + room).order(ByteOrder.LITTLE_ENDIAN);
-        return message.putInt(MAGIC).putInt(verb).putInt(socket).putInt(stream).putInt(served).putInt(0);
+        return message.putInt(MAGIC).putInt(verb).putInt(socket).putInt(stream).putInt(served).putInt(0).putLong(value);
     }
 
     private static void write(ByteBuffer message) throws IOException {

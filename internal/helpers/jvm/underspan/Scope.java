@@ -10,6 +10,8 @@ final class Scope {
     private boolean task;
     /** It has read its request itself. */
     private boolean reader;
+    /** Its task was made for its request, and has not turned to other work. */
+    private boolean given;
     /** It takes turns between connections, so what it read last says nothing. */
     private boolean multiplexes;
 
@@ -32,7 +34,13 @@ final class Scope {
     /** Returns the request that the running code works for, or null. */
     static Request request() {
         Scope scope = CURRENT.get();
-        return scope == null || scope.request == null || scope.request.isOver() ? null : scope.request;
+        return scope == null || scope.request == null || !scope.given && scope.request.isOver() ? null : scope.request;
+    }
+
+    /** Whether work for a request is still that request's after its response: not if the thread has merely read it. */
+    static boolean mayOutlive(Request request) {
+        Scope scope = CURRENT.get();
+        return scope == null || scope.request != request || scope.given;
     }
 
     static void enter(Request request) {
@@ -49,6 +57,7 @@ final class Scope {
     void beginTask(Request owner) {
         request = owner;
         task = true;
+        given = true;
         reader = false;
         multiplexes = false;
     }
@@ -60,6 +69,7 @@ final class Scope {
 
     /** A task that waits on a queue may be a worker, which the request that started it does not own. */
     void takeJob() {
+        given = false;
         if (!reader) {
             request = null;
         }
@@ -75,6 +85,7 @@ final class Scope {
             multiplex();
         }
         reader = true;
+        given = false;
         request = !multiplexes && (task || fromStream) ? next : null;
     }
 }

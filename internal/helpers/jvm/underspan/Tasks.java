@@ -16,6 +16,7 @@ final class Tasks {
     private static final class Entry extends WeakReference<Object> {
         /** Null for a task that has been submitted twice, whose runs cannot be told apart. */
         volatile Request request;
+        volatile boolean begun;
 
         Entry(Object task, Request request) {
             super(task);
@@ -24,7 +25,7 @@ final class Tasks {
 
         boolean isStale() {
             Request owner = request;
-            return get() == null || owner != null && owner.isOver();
+            return get() == null || begun && owner != null && owner.isOver();
         }
     }
 
@@ -73,6 +74,10 @@ final class Tasks {
 
     static Request ownerOf(Object task) {
         Entry entry = task == null || !Calls.serving ? null : find(task);
-        return entry == null ? null : entry.request;
+        if (entry == null) {
+            return null;
+        }
+        entry.begun = true;
+        return entry.request;
     }
 }
