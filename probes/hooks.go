@@ -184,9 +184,8 @@ func (t *Tracer) calibrate() (found bpf.UsCalibration, err error) {
 	if err != nil {
 		return found, err
 	}
-	program := programs[bpf.UsProgUsCalibrate]
-	defer program.Close()
-	l, err := onTracepoint("sys_enter", loaded{program: program})
+	defer t.loader.Drop(bpf.UsProgUsCalibrate)
+	l, err := onTracepoint("sys_enter", loaded{program: programs[bpf.UsProgUsCalibrate]})
 	if err != nil {
 		return found, fmt.Errorf("attach to sys_enter: %w", err)
 	}

@@ -7,6 +7,7 @@ import (
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 
 	"github.com/cilium/ebpf"
@@ -27,13 +28,8 @@ func needRoot(t testing.TB) {
 	t.Skip("this test loads BPF programs, so it needs root")
 }
 
-// Every program must load on every tested kernel, with room to grow.
-func TestVerifierCost(t *testing.T) { verifyAll(t, 0) }
-
-func TestVerifierCostWithLongBaggage(t *testing.T) { verifyAll(t, maxExtraBaggage) }
-
-func verifyAll(t *testing.T, extraBaggage uint32) {
-	const budget = 250_000 // A quarter of the kernel's limit.
+func newLoader(t *testing.T) *bpf.Loader {
+	t.Helper()
 	needRoot(t)
 	if err := rlimit.RemoveMemlock(); err != nil {
 		t.Fatal(err)
@@ -43,15 +39,56 @@ func verifyAll(t *testing.T, extraBaggage uint32) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	spec, err := bpf.LoadUs()
-	if err != nil {
-		t.Fatal(err)
-	}
 	loader, err := bpf.NewLoader(types, cache, nil)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer loader.Close()
+	t.Cleanup(func() { loader.Close() })
+	return loader
+}
+
+func TestLoadingAProgramAgain(t *testing.T) {
+	const name, other = bpf.UsProgUsCheckSignal, bpf.UsProgUsCalibrate
+	loader := newLoader(t)
+	first, err := loader.Load(name, name)
+	if err != nil || first[name] == nil {
+		t.Fatalf("named twice in one call, it gave %v, %v", first, err)
+	}
+	if again, err := loader.Load(other, name); err != nil || again[name] != first[name] || again[other] == nil {
+		t.Errorf("beside another, it gave %v, %v; want %v", again, err, first)
+	}
+	refuses := func(when, name string) {
+		t.Helper()
+		if _, err := loader.Load(name); err == nil || !strings.Contains(err.Error(), name) {
+			t.Errorf("%s, loading %s gave the error %v", when, name, err)
+		}
+	}
+	loader.Drop(other)
+	refuses("once it is dropped", other)
+	refuses("with no such program", "us_nothing")
+
+	loader.Done()
+	if again, err := loader.Load(name); err != nil || again[name] != first[name] {
+		t.Errorf("after Done, it gave %v, %v; want %v", again, err, first)
+	}
+	refuses("after Done", bpf.UsProgUsControl)
+	if _, err := loader.Map(bpf.UsMapUsRules); err == nil {
+		t.Error("after Done, a new map gave no error")
+	}
+}
+
+// Every program must load on every tested kernel, with room to grow.
+func TestVerifierCost(t *testing.T) { verifyAll(t, 0) }
+
+func TestVerifierCostWithLongBaggage(t *testing.T) { verifyAll(t, maxExtraBaggage) }
+
+func verifyAll(t *testing.T, extraBaggage uint32) {
+	const budget = 250_000 // A quarter of the kernel's limit.
+	loader := newLoader(t)
+	spec, err := bpf.LoadUs()
+	if err != nil {
+		t.Fatal(err)
+	}
 	if err := loader.ExtendBaggage(extraBaggage); err != nil {
 		t.Fatal(err)
 	}

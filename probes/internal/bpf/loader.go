@@ -16,13 +16,15 @@ import (
 // maxVerifiers bounds the copies of programs that are in memory at once.
 const maxVerifiers = 2
 
+var errNotHeld = errors.New("it is not in the object, or has been freed")
+
 // Loader loads the programs a group at a time, so that one which the kernel refuses costs only its own
 // feature. All groups share one set of maps. It is not safe for concurrent use.
 type Loader struct {
 	spec     *ebpf.CollectionSpec
 	types    *btf.Spec
 	maps     map[string]*ebpf.Map
-	programs []*ebpf.Program
+	programs map[string]*ebpf.Program
 	// cache keeps the running kernel's types between groups.
 	cache    *btf.Cache
 	settings UsLoadSettings
@@ -54,7 +56,7 @@ func NewLoader(types *btf.Spec, cache *btf.Cache, sizes map[string]uint32) (*Loa
 			}
 		}
 	}
-	l := &Loader{spec: spec, types: types, cache: cache, maps: map[string]*ebpf.Map{}}
+	l := &Loader{spec: spec, types: types, cache: cache, maps: map[string]*ebpf.Map{}, programs: map[string]*ebpf.Program{}}
 	if cache != nil {
 		l.cast = findCast(types)
 	}
@@ -81,6 +83,9 @@ func (l *Loader) Map(name string) (*ebpf.Map, error) {
 	if m := l.maps[name]; m != nil {
 		return m, nil
 	}
+	if l.spec == nil || l.spec.Maps[name] == nil {
+		return nil, fmt.Errorf("create %s: %w", name, errNotHeld)
+	}
 	m, err := ebpf.NewMap(l.spec.Maps[name])
 	if err != nil {
 		return nil, fmt.Errorf("create %s: %w", name, err)
@@ -89,20 +94,39 @@ func (l *Loader) Map(name string) (*ebpf.Map, error) {
 	return m, nil
 }
 
-// Load loads all of the named programs, or none, and each only once. They stay the Loader's.
+// Load loads all of the named programs, or none. One that has been loaded before is returned again. They stay the Loader's.
 func (l *Loader) Load(names ...string) (map[string]*ebpf.Program, error) {
-	programs, err := l.load(names, l.cast)
-	if _, refused := errors.AsType[*ebpf.VerifierError](err); refused && l.cast != (cast{}) && !l.Stats {
-		return l.load(names, cast{})
+	var missing []string
+	for _, name := range names {
+		if l.programs[name] != nil || slices.Contains(missing, name) {
+			continue
+		}
+		if l.spec == nil || l.spec.Programs[name] == nil {
+			return nil, fmt.Errorf("load %s: %w", name, errNotHeld)
+		}
+		missing = append(missing, name)
 	}
-	return programs, err
+	if missing != nil {
+		err := l.load(missing, l.cast)
+		if _, refused := errors.AsType[*ebpf.VerifierError](err); refused && l.cast != (cast{}) && !l.Stats {
+			err = l.load(missing, cast{})
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	programs := map[string]*ebpf.Program{}
+	for _, name := range names {
+		programs[name] = l.programs[name]
+	}
+	return programs, nil
 }
 
 // load verifies a few programs at a time, as that is most of what it takes to start.
-func (l *Loader) load(names []string, c cast) (map[string]*ebpf.Program, error) {
+func (l *Loader) load(names []string, c cast) error {
 	l.settings.DirectReads = c != cast{}
 	if err := l.spec.Variables[UsVarSettings].Set(&l.settings); err != nil {
-		return nil, err
+		return err
 	}
 	size := func(name string) int { return len(l.spec.Programs[name].Instructions) }
 	names = slices.SortedFunc(slices.Values(names), func(a, b string) int { return size(b) - size(a) })
@@ -127,15 +151,13 @@ func (l *Loader) load(names []string, c cast) (map[string]*ebpf.Program, error) 
 		for _, program := range loaded {
 			err = errors.Join(err, program.Close())
 		}
-		return nil, err
+		return err
 	}
-	programs := map[string]*ebpf.Program{}
 	for i, name := range names {
-		programs[name] = loaded[i]
+		l.programs[name] = loaded[i]
 		delete(l.spec.Programs, name)
 	}
-	l.programs = append(l.programs, loaded...)
-	return programs, nil
+	return nil
 }
 
 // alone returns a collection of one program, with the maps that it shares.
@@ -183,8 +205,12 @@ func (l *Loader) UseUprobeLinks() {
 	}
 }
 
-// Drop frees a program that will not be loaded.
-func (l *Loader) Drop(name string) { delete(l.spec.Programs, name) }
+// Drop frees a program that is not needed, whether or not it has been loaded. It must come before Done.
+func (l *Loader) Drop(name string) {
+	_ = l.programs[name].Close() // That of a program cannot fail, nor that of nil.
+	delete(l.programs, name)
+	delete(l.spec.Programs, name)
+}
 
 // Done frees what only loading needs.
 func (l *Loader) Done() { l.spec, l.types, l.cache = nil, nil, nil }
