@@ -8,6 +8,7 @@ import (
 	"io"
 
 	"github.com/underspan/underspan/probes/internal/bpf"
+	"github.com/underspan/underspan/probes/internal/elffile"
 	"github.com/underspan/underspan/probes/internal/tlslib"
 )
 
@@ -18,7 +19,7 @@ type Interpreter struct {
 	// main is the address of the pointer to the main interpreter, and newestThread the offset there of its threads.
 	main         uint64
 	newestThread uint32
-	symbols      map[string]uint64
+	symbols      map[string]elffile.Symbol
 	// codeShift is what to add to a file offset of code to get its address.
 	codeShift uint64
 }
@@ -26,7 +27,7 @@ type Interpreter struct {
 // Describe returns what the kernel needs, for a process that has mapped the code at a file offset to an address.
 func (in *Interpreter) Describe(addr, offset uint64) bpf.UsPythonProcess {
 	shift := addr - offset - in.codeShift
-	at := func(name string) uint64 { return in.symbols[name] + shift }
+	at := func(name string) uint64 { return in.symbols[name].Addr + shift }
 	return bpf.UsPythonProcess{
 		Interpreter: in.main + shift, NewestThread: in.newestThread, Layout: uint32(in.Minor - Oldest),
 		ContextType: at("PyContext_Type"), BuiltinType: at("PyCFunction_Type"),
@@ -62,13 +63,13 @@ func Inspect(file io.ReaderAt) (*File, error) {
 	if err != nil {
 		return nil, err
 	}
-	symbols, err := b.Symbols("_PyRuntime", "Py_Version", "PyIter_Send", "PyCMethod_New", "PyContext_CopyCurrent",
+	symbols, err := b.Exported("_PyRuntime", "Py_Version", "PyIter_Send", "PyCMethod_New", "PyContext_CopyCurrent",
 		"PyContext_Type", "PyCFunction_Type", "PyCell_Type", "PySet_Type", "PyTuple_Type")
 	if err != nil {
 		return nil, err
 	}
 	f := &File{}
-	if symbols["_PyRuntime"] != 0 {
+	if symbols["_PyRuntime"].Addr != 0 {
 		if err := f.readInterpreter(b, symbols); err != nil {
 			return nil, err
 		}
@@ -106,53 +107,54 @@ func method(b *tlslib.Binary, doc uint64) (uint64, error) {
 	return b.Entry(function[0])
 }
 
-func minorVersion(b *tlslib.Binary, symbols map[string]uint64) (int, error) {
+func minorVersion(b *tlslib.Binary, symbols map[string]elffile.Symbol) (int, error) {
 	switch {
-	case symbols["Py_Version"] != 0:
+	case symbols["Py_Version"].Addr != 0:
 		var version [1]uint64
-		err := b.Words(symbols["Py_Version"], version[:])
+		err := b.Words(symbols["Py_Version"].Addr, version[:])
 		minor := int(uint8(version[0] >> 16))
 		if err == nil && (minor < Oldest || minor > Newest) {
 			err = fmt.Errorf("3.%d is not among 3.%d to 3.%d", minor, Oldest, Newest)
 		}
 		return minor, err
 	// Before 3.11 no symbol holds the version, but each release added to the API.
-	case symbols["PyIter_Send"] != 0:
+	case symbols["PyIter_Send"].Addr != 0:
 		return 10, nil
-	case symbols["PyCMethod_New"] != 0:
+	case symbols["PyCMethod_New"].Addr != 0:
 		return 9, nil
 	}
 	return 0, fmt.Errorf("it is older than 3.%d", Oldest)
 }
 
-func (f *File) readInterpreter(b *tlslib.Binary, symbols map[string]uint64) error {
+func (f *File) readInterpreter(b *tlslib.Binary, symbols map[string]elffile.Symbol) error {
 	minor, err := minorVersion(b, symbols)
 	if err != nil {
 		return err
 	}
 	v := &versions[minor-Oldest]
-	in := &Interpreter{Minor: minor, main: symbols["_PyRuntime"] + v.main, newestThread: v.newestThread, symbols: symbols}
+	in := &Interpreter{Minor: minor, main: symbols["_PyRuntime"].Addr + v.main, newestThread: v.newestThread, symbols: symbols}
 	const basicSize, dealloc, contextSize = 4, 6, 48
 	var contextType [dealloc + 1]uint64
-	if err := b.Words(symbols["PyContext_Type"], contextType[:]); err != nil {
+	if err := b.Words(symbols["PyContext_Type"].Addr, contextType[:]); err != nil {
 		return fmt.Errorf("PyContext_Type: %w", err)
 	}
 	if contextType[basicSize] != contextSize {
 		return errors.New("its objects have the header of a free-threaded or tracing build")
 	}
 	if v.main == 0 {
-		if err := in.readOffsets(b, symbols["_PyRuntime"]); err != nil {
+		if err := in.readOffsets(b, symbols["_PyRuntime"].Addr); err != nil {
 			return err
 		}
 	}
 	if f.Free, err = b.Entry(contextType[dealloc]); err != nil {
 		return fmt.Errorf("the destructor of contexts: %w", err)
 	}
-	if f.Copy, err = b.Returns(symbols["PyContext_CopyCurrent"]); err != nil {
+	if f.Copy, err = b.Returns(symbols["PyContext_CopyCurrent"].Addr); err != nil {
 		return fmt.Errorf("PyContext_CopyCurrent: %w", err)
 	}
 	f.Interpreter = in
-	in.codeShift, err = b.CodeShift()
+	code, err := b.Code()
+	in.codeShift = code.Vaddr - code.Off
 	return err
 }
 

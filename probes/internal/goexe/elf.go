@@ -1,91 +1,50 @@
 package goexe
 
 import (
-	"bytes"
 	"debug/elf"
 	"encoding/binary"
 	"errors"
 	"io"
 	"slices"
 	"strings"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
-// Bounds on the ELF tables. Package debug/elf has none, and would inflate a compressed table of names.
-const (
-	maxSegments = 64
-	maxSections = 1024
-	maxDynamic  = 256
-	maxRelocs   = 1 << 26
-)
+// maxRelocs bounds the relative relocations.
+const maxRelocs = 1 << 26
 
-// openImage reads the headers of a 64-bit little-endian executable.
+// openImage reads the headers of an executable.
 func openImage(file io.ReaderAt) (*image, error) {
 	m := &image{file: file}
-	h := &m.header
-	m.decodeAt(h, 0)
-	if m.err != nil && !errors.Is(m.err, io.ErrUnexpectedEOF) {
-		return nil, m.err
-	}
-	if m.err != nil || string(h.Ident[:4]) != elf.ELFMAG || elf.Class(h.Ident[elf.EI_CLASS]) != elf.ELFCLASS64 ||
-		elf.Data(h.Ident[elf.EI_DATA]) != elf.ELFDATA2LSB || h.Phnum > maxSegments {
+	var err error
+	switch m.elf, err = elffile.Open(m); {
+	case err == nil:
+		m.relocs, m.nRelocs = m.elf.Dynamic[elf.DT_RELA], min(m.elf.Dynamic[elf.DT_RELACOUNT], maxRelocs)
+		return m, nil
+	case m.err == nil || errors.Is(err, elffile.ErrForeign):
 		return nil, ErrNotGo
 	}
-	programs := make([]elf.Prog64, h.Phnum)
-	m.decodeAt(programs, h.Phoff)
-	for _, p := range programs {
-		switch elf.ProgType(p.Type) {
-		case elf.PT_LOAD:
-			m.segments = append(m.segments, p)
-		case elf.PT_DYNAMIC:
-			m.findRelocs(p)
-		}
-	}
-	return m, m.err
+	return nil, m.err
 }
 
-func (m *image) findRelocs(dynamic elf.Prog64) {
-	entries := make([]elf.Dyn64, min(dynamic.Filesz/16, maxDynamic))
-	m.decodeAt(entries, dynamic.Off)
-	for _, e := range entries {
-		switch elf.DynTag(e.Tag) {
-		case elf.DT_RELA:
-			m.relocs = e.Val
-		case elf.DT_RELACOUNT:
-			m.nRelocs = min(e.Val, maxRelocs)
-		}
-	}
-}
-
-// sections returns the allocated sections by name. A program runs without them, so they are only hints,
-// and a table that cannot be read is no failure.
+// sections returns the allocated sections by name. They are only hints, so a table that cannot be read is no failure.
 func (m *image) sections() map[string]extent {
-	h := &m.header
-	if m.err != nil || h.Shnum > maxSections || h.Shstrndx >= h.Shnum {
-		return nil
-	}
-	table := make([]elf.Section64, h.Shnum)
-	m.decodeAt(table, h.Shoff)
-	names := make([]byte, min(table[h.Shstrndx].Size, blockSize))
-	m.copyAt(names, table[h.Shstrndx].Off)
 	if m.err != nil {
-		m.err = nil
 		return nil
 	}
 	found := map[string]extent{}
-	for _, s := range table {
-		if s.Addr != 0 && int64(s.Name) < int64(len(names)) {
-			name := names[s.Name:]
-			name, _, _ = bytes.Cut(name[:min(len(name), 64)], []byte{0})
-			found[string(name)] = extent{s.Addr, s.Size}
-		}
+	for name, s := range m.elf.Sections() {
+		found[name] = extent{s.Addr, s.Size}
 	}
+	m.err = nil
 	return found
 }
 
 // writable returns the writable segments, last first: the linker's own data follows the read-only
 // relocated kind.
 func (m *image) writable() (extents []extent) {
-	for _, s := range slices.Backward(m.segments) {
+	for _, s := range slices.Backward(m.elf.Loads) {
 		if elf.ProgFlag(s.Flags)&elf.PF_W != 0 {
 			extents = append(extents, extent{s.Vaddr, s.Filesz})
 		}
@@ -158,11 +117,9 @@ func (m *image) mainModule(at uint64) string {
 
 // codeStart returns the lowest address of code, which the kernel notes for each process.
 func (m *image) codeStart() uint64 {
-	start := ^uint64(0)
-	for _, s := range m.segments {
-		if elf.ProgFlag(s.Flags)&elf.PF_X != 0 {
-			start = min(start, s.Vaddr)
-		}
+	code, err := m.elf.Code()
+	if err != nil {
+		m.fail("%w", err)
 	}
-	return start
+	return code.Vaddr
 }

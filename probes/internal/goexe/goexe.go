@@ -151,7 +151,7 @@ func Inspect(file io.ReaderAt) (*Exe, error) {
 	}
 	sections := m.sections()
 	version, module := m.buildInfo(sections)
-	bare := Exe{Version: version, Entry: m.header.Entry}
+	bare := Exe{Version: version, Entry: m.elf.Header.Entry}
 	if bare.Version == "" {
 		return nil, cmp.Or(m.err, ErrNotGo)
 	}

@@ -68,7 +68,7 @@ func TestPointersOnlyInRelocations(t *testing.T) {
 	s, spoilt := load(t, staticPIE), 0
 	m := must(openImage(bytes.NewReader(s.data)))
 	for rela := range slices.Chunk(must(s.elf.Section(".rela.dyn").Data()), relocSize) {
-		if at, ok := m.locate(le.Uint64(rela), 8, elf.PF_W); ok {
+		if at, ok := m.elf.Locate(le.Uint64(rela), 8, elf.PF_W); ok {
 			le.PutUint64(s.data[at:], uint64(spoilt%2)*0x1000)
 			spoilt++
 		}
@@ -174,11 +174,11 @@ func newCorrupter(s sample, names []string) corrupter {
 	m := must(openImage(bytes.NewReader(c.data)))
 	p := openProgram(m, m.sections(), "")
 	aim := func(addr, size uint64) {
-		for at, ok := m.locate(addr, size, 0); ok && size > 0; size-- {
+		for at, ok := m.elf.Locate(addr, size, 0); ok && size > 0; size-- {
 			c.targets = append(c.targets, at+size-1)
 		}
 	}
-	aim(m.segments[0].Vaddr, 2048)
+	aim(m.elf.Loads[0].Vaddr, 2048)
 	for _, name := range []string{".go.buildinfo", ".go.module", ".gopclntab"} {
 		aim(m.sections()[name].start, 256)
 	}

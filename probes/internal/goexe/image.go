@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"sort"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 const (
@@ -22,8 +24,8 @@ const (
 
 var le = binary.LittleEndian
 
-// image reads an ELF file by link-time address. It trusts nothing in the file, and does not map it, as
-// the file may shrink. After a failure err is set and all reads give zeros, so callers check it once.
+// image reads an executable by link-time address, through a cache, as its tables are read a word at a time.
+// After a failure err is set and all reads give zeros, so callers check it once.
 type image struct {
 	file        io.ReaderAt
 	err         error
@@ -33,8 +35,7 @@ type image struct {
 	// cache holds block n at index n%blocks.
 	cache [blocks]block
 
-	header   elf.Header64
-	segments []elf.Prog64
+	elf *elffile.File
 	// relocs is the address of the nRelocs relative relocations, which are sorted.
 	relocs, nRelocs uint64
 	// visited remembers relocations, as searches share their first steps and those lie far apart.
@@ -104,36 +105,24 @@ func (m *image) copyAt(p []byte, offset uint64) {
 	clear(p)
 }
 
-// decodeAt fills a fixed-size value from a file offset.
-func (m *image) decodeAt(v any, offset uint64) {
-	p := make([]byte, binary.Size(v))
-	m.copyAt(p, offset)
-	if _, err := binary.Decode(p, le, v); err != nil {
-		m.fail("decode at offset %#x: %w", offset, err)
+// ReadAt lets package elffile read through the cache.
+func (m *image) ReadAt(p []byte, offset int64) (int, error) {
+	if m.copyAt(p, uint64(offset)); m.err != nil {
+		return 0, m.err
 	}
-}
-
-// locate returns the file offset of a range of addresses, if one segment with these flags has it all.
-func (m *image) locate(addr, size uint64, flags elf.ProgFlag) (offset uint64, ok bool) {
-	for i := range m.segments {
-		s := &m.segments[i]
-		if in := addr - s.Vaddr; addr >= s.Vaddr && in <= s.Filesz && size <= s.Filesz-in && elf.ProgFlag(s.Flags)&flags == flags {
-			return s.Off + in, true
-		}
-	}
-	return 0, false
+	return len(p), nil
 }
 
 func (m *image) has(addr, size uint64) bool {
-	_, ok := m.locate(addr, size, 0)
+	_, ok := m.elf.Locate(addr, size, 0)
 	return ok
 }
 
-// offset is locate for a range that has to be there.
+// offset returns the file offset of a range of addresses, which one segment with these flags has to hold.
 func (m *image) offset(addr, size uint64, flags elf.ProgFlag) uint64 {
-	offset, ok := m.locate(addr, size, flags)
-	if !ok {
-		m.fail("no segment holds the %d bytes at %#x", size, addr)
+	offset, err := m.elf.Offset(addr, size, flags)
+	if m.err == nil {
+		m.err = err
 	}
 	return offset
 }

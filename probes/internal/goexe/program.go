@@ -46,8 +46,8 @@ type program struct {
 func openProgram(m *image, sections map[string]extent, built string) *program {
 	p := &program{m: m}
 	var known bool
-	if p.machine, known = machines[elf.Machine(m.header.Machine)]; !known {
-		m.fail("%v is not supported", elf.Machine(m.header.Machine))
+	if p.machine, known = machines[m.elf.Machine()]; !known {
+		m.fail("%v is not supported", m.elf.Machine())
 	}
 	if release, _, _ := strings.Cut(built, " "); version.IsValid(release) && version.Compare(release, oldest) < 0 {
 		m.fail("the oldest supported version is %s", oldest)

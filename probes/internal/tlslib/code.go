@@ -2,9 +2,13 @@ package tlslib
 
 import (
 	"debug/elf"
+	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 // Bounds on the code that is looked at in one file.
@@ -19,7 +23,7 @@ const (
 
 // program is the code of a file.
 type program struct {
-	*object
+	*elffile.File
 	*machine
 	// symbols holds the functions that were looked for and found.
 	symbols map[string]uint64
@@ -30,9 +34,24 @@ type program struct {
 	callees map[value]callee
 }
 
+var le = binary.LittleEndian
+
+// openCode reads the headers of a program or library for amd64 or arm64.
+func openCode(file io.ReaderAt) (*program, error) {
+	f, err := elffile.Open(file)
+	if err != nil {
+		return nil, err
+	}
+	m, known := machines[f.Machine()]
+	if !known {
+		return nil, elffile.ErrForeign
+	}
+	return &program{File: f, machine: m, callees: map[value]callee{}}, nil
+}
+
 // part is the code of a function, or of a piece of one.
 type part struct {
-	extent
+	elffile.Extent
 	code []byte
 	// starts marks where instructions start if the code is decoded from end to end.
 	starts []bool
@@ -47,24 +66,24 @@ type callee struct {
 
 // partAt returns the code around an address.
 func (p *program) partAt(addr uint64) (*part, error) {
-	if i := slices.IndexFunc(p.parts, func(f *part) bool { return f.has(addr) }); i >= 0 {
+	if i := slices.IndexFunc(p.parts, func(f *part) bool { return f.Has(addr) }); i >= 0 {
 		return p.parts[i], nil
 	}
 	if len(p.parts) == maxParts {
 		return nil, fmt.Errorf("gave up after %d functions", maxParts)
 	}
-	e, err := p.bounds(addr)
+	e, err := p.Bounds(addr)
 	if err != nil {
 		return nil, err
 	}
-	if e.end-e.start > maxPartSize {
-		return nil, fmt.Errorf("the function at %#x is longer than %d KiB", e.start, maxPartSize>>10)
+	if e.End-e.Start > maxPartSize {
+		return nil, fmt.Errorf("the function at %#x is longer than %d KiB", e.Start, maxPartSize>>10)
 	}
-	code, err := p.load(e.start, e.end-e.start, elf.PF_X)
+	code, err := p.Load(e.Start, e.End-e.Start, elf.PF_X)
 	if err != nil {
 		return nil, err
 	}
-	p.parts = append(p.parts, &part{extent: e, code: code})
+	p.parts = append(p.parts, &part{Extent: e, code: code})
 	return p.parts[len(p.parts)-1], nil
 }
 
@@ -73,10 +92,10 @@ func (p *program) run(f *part, addr uint64, s *state) (instruction, error) {
 	if p.steps++; p.steps > maxSteps {
 		return instruction{}, fmt.Errorf("gave up after %d instructions", maxSteps)
 	}
-	if !f.has(addr) {
-		return instruction{}, fmt.Errorf("the function at %#x runs past its end", f.start)
+	if !f.Has(addr) {
+		return instruction{}, fmt.Errorf("the function at %#x runs past its end", f.Start)
 	}
-	in, err := p.step(f.code[addr-f.start:], addr, s)
+	in, err := p.step(f.code[addr-f.Start:], addr, s)
 	if err != nil {
 		err = fmt.Errorf("instruction at %#x: %w", addr, err)
 	}
@@ -92,16 +111,16 @@ func (p *program) confirm(addr uint64) error {
 	if f.starts == nil {
 		f.starts = make([]bool, len(f.code))
 		var s state
-		for at := f.start; at < f.end; {
+		for at := f.Start; at < f.End; {
 			in, err := p.run(f, at, &s)
 			if err != nil {
 				break
 			}
-			f.starts[at-f.start] = true
+			f.starts[at-f.Start] = true
 			at += in.size
 		}
 	}
-	if !f.starts[addr-f.start] {
+	if !f.starts[addr-f.Start] {
 		return fmt.Errorf("a table leads to %#x, where no instruction is known to start", addr)
 	}
 	return nil
@@ -112,7 +131,7 @@ func (p *program) cases(f *part, target value, count uint32) ([]uint64, error) {
 	if count == 0 {
 		return nil, errors.New("the size of its table is not known")
 	}
-	table, err := p.load(target.addr, uint64(count)*uint64(target.width), 0)
+	table, err := p.Load(target.addr, uint64(count)*uint64(target.width), 0)
 	if err != nil {
 		return nil, err
 	}
@@ -125,7 +144,7 @@ func (p *program) cases(f *part, target value, count uint32) ([]uint64, error) {
 			n = uint64(int64(n<<spare) >> spare)
 		}
 		// Cases that cannot happen are sent to the function's end.
-		if addr := target.base + n<<target.shift; addr != f.end {
+		if addr := target.base + n<<target.shift; addr != f.End {
 			if err := p.confirm(addr); err != nil {
 				return nil, err
 			}
@@ -166,11 +185,11 @@ func (p *program) resolve(target value) (callee, error) {
 // stub returns the code at an address and where it jumps, if it does so at once, as the linker's own code does.
 // Otherwise the part is nil.
 func (p *program) stub(start uint64) (*part, value, error) {
-	r, err := p.from(start, elf.PF_X)
+	r, err := p.From(start, elf.PF_X)
 	if err != nil {
 		return nil, value{}, err
 	}
-	code, err := p.read(r.offset, min(r.size, stubSize))
+	code, err := p.Read(r.Offset, min(r.Size, stubSize))
 	if err != nil {
 		return nil, value{}, err
 	}
@@ -181,7 +200,7 @@ func (p *program) stub(start uint64) (*part, value, error) {
 			break
 		}
 		if size += in.size; in.flow == flowJump {
-			return &part{extent: extent{start, start + size}, code: code[:size]}, in.target, nil
+			return &part{Extent: elffile.Extent{Start: start, End: start + size}, code: code[:size]}, in.target, nil
 		}
 	}
 	return nil, value{}, nil
@@ -191,7 +210,7 @@ func (p *program) stub(start uint64) (*part, value, error) {
 // to go far, and to work round errata of the Cortex-A53.
 func (p *program) partOrVeneer(addr uint64) (*part, error) {
 	f, err := p.partAt(addr)
-	if errors.Is(err, errNoBounds) {
+	if errors.Is(err, elffile.ErrNoBounds) {
 		if veneer, _, _ := p.stub(addr); veneer != nil {
 			return veneer, nil
 		}
@@ -203,9 +222,9 @@ func (p *program) partOrVeneer(addr uint64) (*part, error) {
 func (p *program) slotted(addr uint64) (callee, error) {
 	if p.slots == nil {
 		p.slots = map[uint64]uint32{}
-		err := p.relocations(func(r relocation) {
-			if (r.kind == p.jumpSlot || r.kind == p.globalData) && len(p.slots) < maxSlots {
-				p.slots[r.addr] = r.symbol
+		err := p.Relocations(func(r elffile.Relocation) {
+			if (r.Kind == p.jumpSlot || r.Kind == p.globalData) && len(p.slots) < maxSlots {
+				p.slots[r.Addr] = r.Symbol
 			}
 		})
 		if err != nil {
@@ -217,9 +236,9 @@ func (p *program) slotted(addr uint64) (callee, error) {
 	if !ok {
 		return callee{}, nil
 	}
-	s, name, err := p.dynamicSymbol(index)
-	if !s.function {
-		s.addr = 0
+	s, name, err := p.DynamicSymbol(index)
+	if !s.Function {
+		s.Addr = 0
 	}
-	return callee{s.addr, name}, err
+	return callee{s.Addr, name}, err
 }

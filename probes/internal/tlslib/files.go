@@ -139,3 +139,22 @@ func (r root) resolve(dir, name string) (string, bool) {
 	}
 	return "", false
 }
+
+// OpenMapped opens the very file that a line of a process's maps describes.
+func OpenMapped(pid uint32, start, end, device, inode uint64, name string) (*os.File, error) {
+	p, ok := mapping{start, end, device, inode, name}.reach(fmt.Sprintf("/proc/%d", pid))
+	if !ok {
+		return nil, fmt.Errorf("%q cannot be reached", path.Base(name))
+	}
+	return openRegular(p)
+}
+
+// OpenInRoot opens the regular file that a process would find under an absolute name.
+func OpenInRoot(pid uint32, name string) (*os.File, error) {
+	r := root(fmt.Sprintf("/proc/%d/root", pid))
+	p, ok := r.resolve("/", name)
+	if !ok {
+		return nil, os.ErrNotExist
+	}
+	return openRegular(r.outside(p))
+}

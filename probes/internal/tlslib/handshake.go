@@ -51,8 +51,8 @@ func (p *program) findHandshakers() ([]uint64, error) {
 		if err != nil {
 			return nil, err
 		}
-		if f.start != addr {
-			return nil, fmt.Errorf("SSL_METHOD points into the function at %#x", f.start)
+		if f.Start != addr {
+			return nil, fmt.Errorf("SSL_METHOD points into the function at %#x", f.Start)
 		}
 	}
 	return found, nil
@@ -64,7 +64,7 @@ func (p *program) method(name string) (words [methodWords]uint64, err error) {
 	if err != nil {
 		return words, err
 	}
-	err = p.relocated(table, words[:])
+	err = p.Words(table, words[:])
 	return words, err
 }
 

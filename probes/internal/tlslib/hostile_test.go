@@ -3,26 +3,28 @@ package tlslib
 import (
 	"bytes"
 	"debug/elf"
+	"encoding/binary"
 	"errors"
 	"math/rand/v2"
 	"os"
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 // withCode returns a program that has one function, at address 0x1000, and the file's bytes at their own offsets.
 func withCode(m elf.Machine, code string) *program {
 	const start = 0x1000
-	data := append(make([]byte, start), code...)
-	return &program{
-		object: &object{
-			file:  bytes.NewReader(data),
-			loads: []elf.Prog64{{Filesz: uint64(len(data)), Flags: uint32(elf.PF_X)}},
-		},
-		machine: machines[m], callees: map[value]callee{},
-		parts: []*part{{extent: extent{start, uint64(len(data))}, code: []byte(code)}},
-	}
+	header := elf.Header64{Type: uint16(elf.ET_EXEC), Machine: uint16(m), Phoff: 64, Phnum: 1}
+	copy(header.Ident[:], elf.ELFMAG+"\x02\x01")
+	data, end := append(make([]byte, start), code...), start+uint64(len(code))
+	must(binary.Encode(data, le, header))
+	must(binary.Encode(data[header.Phoff:], le, elf.Prog64{Type: uint32(elf.PT_LOAD), Filesz: end, Flags: uint32(elf.PF_X)}))
+	p := must(openCode(bytes.NewReader(data)))
+	p.parts = []*part{{Extent: elffile.Extent{Start: start, End: end}, code: []byte(code)}}
+	return p
 }
 
 func words(list ...uint32) string {
@@ -83,7 +85,7 @@ func TestHandWrittenCode(t *testing.T) {
 func TestVeneer(t *testing.T) {
 	// b veneer; ret; veneer: ldr w0, [x0]; b ret
 	p := withCode(elf.EM_AARCH64, words(0x14000002, 0xd65f03c0, 0xb9400000, 0x17fffffe))
-	p.parts[0].end = 0x1008
+	p.parts[0].End = 0x1008
 	if w, err := p.follow(0x1000, nil); err != nil || !w.returns[0x1004] {
 		t.Errorf("returns %v, error %v", w.returns, err)
 	}
@@ -102,8 +104,8 @@ func TestHugeTable(t *testing.T) {
 	data := must(os.ReadFile(compile(t, "gcc testdata/main.c")))
 	i := slices.IndexFunc(must(elf.NewFile(bytes.NewReader(data))).Sections, func(s *elf.Section) bool { return s.Name == ".strtab" })
 	le.PutUint64(data[int(le.Uint64(data[40:]))+64*i+32:], 1<<40)
-	if _, err := Inspect(endless(data)); !errors.Is(err, errTooBig) {
-		t.Errorf("error %v, want %v", err, errTooBig)
+	if _, err := Inspect(endless(data)); !errors.Is(err, elffile.ErrTooBig) {
+		t.Errorf("error %v, want %v", err, elffile.ErrTooBig)
 	}
 }
 

@@ -17,6 +17,7 @@ const (
 	maxDepth       = 3
 	maxLibraries   = 48
 	maxDirectories = 8
+	maxPathList    = 1024
 	maxEnvironment = 64 << 10
 )
 
@@ -105,24 +106,24 @@ func (l *loader) read(name, origin string) (d dependent, ok bool) {
 		return d, false
 	}
 	defer f.Close()
-	o, err := openObject(f)
-	if err != nil || l.machine != elf.EM_NONE && l.machine != elf.Machine(o.header.Machine) {
+	o, err := openCode(f)
+	if err != nil || l.machine != elf.EM_NONE && l.machine != o.Machine() {
 		return d, false
 	}
-	l.machine = elf.Machine(o.header.Machine)
-	for _, offset := range o.needed {
-		name, _ := o.dynamicString(offset, unix.NAME_MAX)
+	l.machine = o.Machine()
+	for _, offset := range o.Needed {
+		name, _ := o.DynamicString(offset, unix.NAME_MAX)
 		if name != "" && !slices.ContainsFunc(plain, func(s string) bool { return strings.HasPrefix(name, s) }) {
 			d.needs = append(d.needs, name)
 		}
 	}
 	directories := func(offset uint64) []string {
-		list, _ := o.dynamicString(offset, maxString)
+		list, _ := o.DynamicString(offset, maxPathList)
 		return splitDirectories(strings.NewReplacer("$ORIGIN", origin, "${ORIGIN}", origin).Replace(list))
 	}
-	if offset, ok := o.dynamic[elf.DT_RUNPATH]; ok {
+	if offset, ok := o.Dynamic[elf.DT_RUNPATH]; ok {
 		d.after = directories(offset)
-	} else if offset, ok := o.dynamic[elf.DT_RPATH]; ok {
+	} else if offset, ok := o.Dynamic[elf.DT_RPATH]; ok {
 		d.before = directories(offset)
 	}
 	return d, true

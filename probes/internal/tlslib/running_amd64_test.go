@@ -137,7 +137,7 @@ func (d *debugger) arm(file string, lib *Library) {
 	p := must(openProgram(f))
 	for _, c := range candidates {
 		if addr, ok := p.symbols[c.Name]; ok {
-			d.firsts[d.breakAt(base+must(p.from(addr, 0)).offset)] = c
+			d.firsts[d.breakAt(base+must(p.From(addr, 0)).Offset)] = c
 		}
 	}
 	for _, f := range lib.Functions {

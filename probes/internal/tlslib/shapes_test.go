@@ -10,6 +10,8 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 const (
@@ -97,7 +99,7 @@ func TestLeftOut(t *testing.T) {
 	}
 
 	lib, err = inspectPath(compile(t, "gcc -O2 -fno-asynchronous-unwind-tables -fno-unwind-tables -s"+asLibrary))
-	if lib == nil || slices.Contains(names(lib), "SSL_read") || err == nil || !strings.Contains(err.Error(), errNoBounds.Error()) {
+	if lib == nil || slices.Contains(names(lib), "SSL_read") || err == nil || !strings.Contains(err.Error(), elffile.ErrNoBounds.Error()) {
 		t.Errorf("without bounds: got %+v, %v", lib, err)
 	}
 }

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 // Op says what a function does and how it gives its result. The first three arguments are the session, the buffer
@@ -91,7 +93,7 @@ func (op Op) job() Op {
 // Library of the others, if there are any. The time and memory that it takes are bounded whatever it holds.
 func Inspect(file io.ReaderAt) (*Library, error) {
 	p, err := openProgram(file)
-	if errors.Is(err, errForeign) {
+	if errors.Is(err, elffile.ErrForeign) {
 		return nil, nil
 	}
 	if err != nil {
@@ -117,12 +119,11 @@ func Inspect(file io.ReaderAt) (*Library, error) {
 }
 
 func openProgram(file io.ReaderAt) (*program, error) {
-	o, err := openObject(file)
-	if err != nil {
-		return nil, err
+	p, err := openCode(file)
+	if err == nil {
+		p.symbols, err = functions(p.File, wanted)
 	}
-	symbols, err := o.functions(wanted)
-	return &program{object: o, machine: machines[elf.Machine(o.header.Machine)], symbols: symbols, callees: map[value]callee{}}, err
+	return p, err
 }
 
 func (p *program) libraryName(f Function) string {
@@ -193,16 +194,16 @@ func (f *finding) place(w *walk) error {
 	if err != nil {
 		return err
 	}
-	r, err := w.from(site, elf.PF_X)
+	r, err := w.From(site, elf.PF_X)
 	if err != nil {
 		return err
 	}
-	f.Entry, f.EntryDepth = r.offset, depth
+	f.Entry, f.EntryDepth = r.Offset, depth
 	for addr := range w.returns {
-		if r, err = w.from(addr, elf.PF_X); err != nil {
+		if r, err = w.From(addr, elf.PF_X); err != nil {
 			return err
 		}
-		f.returns = append(f.returns, r.offset)
+		f.returns = append(f.returns, r.Offset)
 	}
 	return nil
 }

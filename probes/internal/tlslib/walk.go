@@ -46,8 +46,8 @@ func (p *program) follow(first uint64, pointers func() ([]uint64, error)) (*walk
 	}
 	if f, err := p.partAt(first); err != nil {
 		return w, err
-	} else if f.start != first {
-		return w, fmt.Errorf("its symbol points into the function at %#x", f.start)
+	} else if f.Start != first {
+		return w, fmt.Errorf("its symbol points into the function at %#x", f.Start)
 	}
 	for len(w.queue) > 0 {
 		addr := w.queue[0]
@@ -103,10 +103,10 @@ func (w *walk) block(addr uint64, s state) error {
 			return err
 		}
 		addr += in.size
-		if afterCall = in.flow == flowCall || afterCall && in.idle; afterCall && addr == f.end {
+		if afterCall = in.flow == flowCall || afterCall && in.idle; afterCall && addr == f.End {
 			return nil
 		}
-		if w.blocks[addr] != nil && f.has(addr) {
+		if w.blocks[addr] != nil && f.Has(addr) {
 			return w.enqueue(s, addr)
 		}
 	}
@@ -121,7 +121,7 @@ func (w *walk) transfer(f *part, addr uint64, in instruction, s *state) (goesOn 
 		w.returns[addr] = true
 	case flowCall:
 		// A retpoline does this, and then returns to somewhere else.
-		if in.target.kind == constant && f.has(in.target.addr) && in.target.addr != f.start {
+		if in.target.kind == constant && f.Has(in.target.addr) && in.target.addr != f.Start {
 			return false, fmt.Errorf("the call at %#x goes into its own function", addr)
 		}
 		c, err := w.resolve(in.target)
@@ -143,7 +143,7 @@ func (w *walk) transfer(f *part, addr uint64, in instruction, s *state) (goesOn 
 
 func (w *walk) jump(f *part, target value, s *state) error {
 	switch {
-	case target.kind == constant && f.has(target.addr):
+	case target.kind == constant && f.Has(target.addr):
 		return w.enqueue(*s, target.addr)
 	case target.kind == element:
 		addrs, err := w.cases(f, target, s.cases)
