@@ -12,7 +12,7 @@ func (t *Tracer) withoutParent() string {
 
 // noteThreads says what limits the finding of parents in a process whose threads have shown that they are shared.
 func (t *Tracer) noteThreads(pid uint32, p *process) string {
-	if state, _ := t.kernelState(pid); !state.SharesThreads || p.exe == nil || attachers[p.Name] != nil {
+	if state, _ := t.kernelState(pid); !state.SharesThreads || p.exe == nil || attachers[p.exe.Name] != nil {
 		return ""
 	}
 	return "on threads that work for several requests, as an event loop's do, " + t.withoutParent()

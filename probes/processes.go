@@ -32,8 +32,9 @@ const (
 // apart from those whose Exit has yet to be read.
 type process struct {
 	started uint64
-	// Its exe is nil if that could not be read.
-	usedExe
+	// exe is nil if it could not be read, and inode is that of its file.
+	exe   *exe
+	inode content.Inode
 	// cgroup is set if the carriers were attached there for this process's sake.
 	cgroup  string
 	uprobes []io.Closer
@@ -46,6 +47,8 @@ type process struct {
 	// problem is what last went wrong.
 	problem error
 }
+
+func (p *process) file() inspected { return inspected{p.inode, p.exe.digest} }
 
 // InFence reports whether a process may be selected.
 func (t *Tracer) InFence(pid uint32) bool {
@@ -117,7 +120,7 @@ func (t *Tracer) Attach(pid uint32) error {
 func (t *Tracer) selectProcess(pid uint32, p *process) error {
 	state := bpf.UsProcess{Life: rand.Uint32()}
 	if p.exe != nil {
-		state.Exe = p.key
+		state.Exe = p.exe.key
 	}
 	err := t.maps.procs.Update(pid, &state, ebpf.UpdateNoExist)
 	if errors.Is(err, ebpf.ErrKeyExist) {
@@ -157,16 +160,18 @@ func (t *Tracer) inspect(pid uint32, p *process, forked bool) error {
 	defer f.Close()
 	if p.exe == nil || !p.file().is(f) {
 		t.releaseExe(p)
-		if p.usedExe, err = t.useExe(f); err != nil {
+		used, err := t.useExe(f)
+		if err != nil {
 			return err
 		}
+		p.exe, p.inode = used.exe, used.inode
 	}
 	// A Go program forks only to exec.
 	if p.probed || p.exe.Go != nil && forked {
 		return nil
 	}
 	p.probed = true
-	return errors.Join(t.attachSites(pid, p, f, p.digest, goSites(p.exe)), t.attachLibraries(pid, p, &f, !forked), t.attachRuntime(pid, p))
+	return errors.Join(t.attachSites(pid, p, f, p.exe.digest, goSites(p.exe)), t.attachLibraries(pid, p, &f, !forked), t.attachRuntime(pid, p))
 }
 
 // attachRuntime does what a process's runtime needs, and has not had yet.

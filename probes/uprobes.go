@@ -214,7 +214,7 @@ func (t *Tracer) attachLibraries(pid uint32, p *process, f *content.File, ahead 
 	}
 	var err error
 	if f != nil {
-		err = errors.Join(p.exe.tlsErr, t.attachSites(pid, p, *f, p.digest, tlsSites(p.exe.tls)))
+		err = errors.Join(p.exe.tlsErr, t.attachSites(pid, p, *f, p.exe.digest, tlsSites(p.exe.tls)))
 	}
 	paths, listErr := tlslib.Files(pid)
 	if ahead && len(paths) == 0 {
@@ -279,7 +279,7 @@ func (t *Tracer) attachSpawnProbe(pid uint32) {
 			return nil
 		}
 		p.spawnProbed = true
-		return t.attachSites(pid, p, f, p.digest, []site{{bpf.UsProgUsGoSpawn, p.exe.Go.Spawn}})
+		return t.attachSites(pid, p, f, p.exe.digest, []site{{bpf.UsProgUsGoSpawn, p.exe.Go.Spawn}})
 	})
 }
 
@@ -287,7 +287,7 @@ func (t *Tracer) attachTLSProbes(pid uint32) {
 	t.attachLater(pid, func(p *process, f content.File) (err error) {
 		if p.exe.Go != nil && !p.headerProbed {
 			p.headerProbed = true
-			err = t.attachSites(pid, p, f, p.digest, headerSites(p.exe.Go))
+			err = t.attachSites(pid, p, f, p.exe.digest, headerSites(p.exe.Go))
 		}
 		return errors.Join(err, t.attachLibraries(pid, p, nil, false))
 	})
@@ -300,7 +300,7 @@ func (t *Tracer) tlsNames(p *process) (names []string) {
 	if p.exe.Go != nil && p.exe.Go.TLS != nil {
 		names = append(names, "crypto/tls")
 	}
-	for _, e := range append([]usedExe{p.usedExe}, p.libraries...) {
+	for _, e := range append([]usedExe{{p.exe, p.inode}}, p.libraries...) {
 		if e.tls != nil && !slices.Contains(names, e.tls.Name) {
 			names = append(names, e.tls.Name)
 		}
