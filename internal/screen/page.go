@@ -85,15 +85,16 @@ func (p *Page) Paragraph(style Style, s string) {
 		case Cells(line)+1+Cells(word) <= p.Width:
 			line += " " + word
 		default:
-			p.line(style, line)
+			p.Line(style, line)
 			line = Gap + word
 		}
 	}
-	p.line(style, line)
+	p.Line(style, line)
 }
 
-func (p *Page) line(style Style, s string) {
-	p.Paint(style, strings.TrimRight(Fit(s, p.Width), " "))
+// Line adds one, cut to the width.
+func (p *Page) Line(style Style, s string) {
+	p.Paint(style, strings.TrimRight(Fit(s, max(p.Width, 1)), " "))
 	p.WriteByte('\n')
 }
 

@@ -1,7 +1,10 @@
 // Package span holds the finished span, as correlate makes it and export sends it.
 package span
 
-import "encoding/hex"
+import (
+	"encoding/hex"
+	"slices"
+)
 
 // TraceID is a W3C trace ID. The zero value means none.
 type TraceID [16]byte
@@ -22,7 +25,33 @@ const (
 	Client
 	Producer
 	Consumer
+	// Internal is a step inside a process, such as a function's run.
+	Internal
 )
+
+var kindNames = [...]string{Server: "server", Client: "client", Producer: "producer", Consumer: "consumer", Internal: "internal"}
+
+// Name returns the kind as the conventions spell it. One that is not known is internal.
+func (k Kind) Name() string {
+	if !k.Incoming() && !k.Outgoing() {
+		k = Internal
+	}
+	return kindNames[k]
+}
+
+// KindNamed undoes Name.
+func KindNamed(name string) Kind {
+	if at := slices.Index(kindNames[:], name); at > 0 {
+		return Kind(at)
+	}
+	return Internal
+}
+
+// Incoming reports whether the span is work that a process took on.
+func (k Kind) Incoming() bool { return k == Server || k == Consumer }
+
+// Outgoing reports whether the span is a call that a process made.
+func (k Kind) Outgoing() bool { return k == Client || k == Producer }
 
 // Protocol names the semantic conventions that a span follows, and so the metrics it feeds.
 type Protocol uint8
@@ -40,37 +69,6 @@ const (
 	Database
 	Messaging
 )
-
-// Attr is one attribute: a string, an integer if IsInt is set, or, if IsList is set, a list of strings that Str holds with
-// newlines between. Strings are valid UTF-8, but may hold control characters.
-type Attr struct {
-	Key           string
-	Str           string
-	Int           int64
-	IsInt, IsList bool
-}
-
-// String returns a string attribute.
-func String(key, value string) Attr { return Attr{Key: key, Str: value} }
-
-// Int returns an integer attribute.
-func Int(key string, value int64) Attr { return Attr{Key: key, Int: value, IsInt: true} }
-
-// AppendString is append with String, but builds the attribute in its place, which is several times as fast.
-func AppendString(attrs []Attr, key, value string) []Attr {
-	attrs = append(attrs, Attr{})
-	a := &attrs[len(attrs)-1]
-	a.Key, a.Str = key, value
-	return attrs
-}
-
-// AppendInt is the same for Int.
-func AppendInt(attrs []Attr, key string, value int64) []Attr {
-	attrs = append(attrs, Attr{})
-	a := &attrs[len(attrs)-1]
-	a.Key, a.Int, a.IsInt = key, value, true
-	return attrs
-}
 
 // Resource describes the process that a span came from. It never changes once a span refers to it,
 // so its address identifies it.
@@ -93,6 +91,14 @@ type Link struct {
 	Sampled bool
 }
 
+// Event is something that happened during a span, such as an exception.
+type Event struct {
+	Name string
+	// Time is in nanoseconds since the Unix epoch.
+	Time  int64
+	Attrs []Attr
+}
+
 // Sizes are those of a request's and its response's bodies, in bytes.
 type Sizes struct {
 	Request, Response       int64
@@ -100,7 +106,7 @@ type Sizes struct {
 }
 
 // Span is one finished request. Whoever hands out a *Span reuses it and its Attrs slice after the
-// call returns; the strings, the Links and the Resource may be kept.
+// call returns; the strings, the Links, the Events and the Resource may be kept.
 type Span struct {
 	TraceID TraceID
 	ID      ID
@@ -122,6 +128,7 @@ type Span struct {
 	// TraceState is a valid W3C tracestate, or empty.
 	TraceState string
 	Links      []Link
+	Events     []Event
 	Sizes      Sizes
 	// OwnContext marks a call whose context the application made itself. It is never Sampled.
 	OwnContext bool

@@ -2,11 +2,12 @@ package span
 
 import "sync/atomic"
 
-// StemSlots is how many stems are in use at once. It bounds what each stage remembers of them.
+// StemSlots is the size of the attribute cache. It bounds what each stage remembers of them.
 const StemSlots = 1024
 
-// Stem stands for the attributes that a span starts with, so that a stage can reuse what it made of them for an earlier
-// span. The zero value stands for none. Whoever changes or removes one of those attributes must clear it.
+// Stem is an entry of the attribute cache. It stands for the attributes that a span starts with, so that a stage can reuse
+// what it made of them for an earlier span. The zero value stands for none.
+// Whoever changes or removes one of those attributes must clear it.
 type Stem struct {
 	// id holds its slot in the low bits, and is never used twice.
 	id uint64
@@ -14,10 +15,10 @@ type Stem struct {
 	Len int
 }
 
-var stems atomic.Uint64
+var entries atomic.Uint64
 
 // NewStem returns a Stem for n attributes, which takes the place of any other in that slot.
-func NewStem(slot, n int) Stem { return Stem{stems.Add(1)*StemSlots + uint64(slot), n} }
+func NewStem(slot, n int) Stem { return Stem{entries.Add(1)*StemSlots + uint64(slot), n} }
 
 // Memo holds a value for each Stem in use. The zero value is ready, and it is not safe for concurrent use.
 type Memo[T any] struct {

@@ -1,6 +1,8 @@
 package text
 
 import (
+	"math"
+	"strconv"
 	"unicode"
 	"unicode/utf16"
 	"unicode/utf8"
@@ -44,4 +46,17 @@ var plain = func() (table [256]bool) {
 func appendEscape(b []byte, r rune) []byte {
 	const digits = "0123456789abcdef"
 	return append(b, '\\', 'u', digits[r>>12&15], digits[r>>8&15], digits[r>>4&15], digits[r&15])
+}
+
+// AppendJSONFloat appends a number or, for what JSON has no number for, the string that protobuf uses.
+func AppendJSONFloat(out []byte, x float64) []byte {
+	switch {
+	case math.IsNaN(x):
+		return append(out, `"NaN"`...)
+	case math.IsInf(x, 1):
+		return append(out, `"Infinity"`...)
+	case math.IsInf(x, -1):
+		return append(out, `"-Infinity"`...)
+	}
+	return strconv.AppendFloat(out, x, 'g', -1, 64)
 }

@@ -29,8 +29,10 @@ type Query struct {
 	Service string
 	// Route is a span's name, with or without its first word, which is the method.
 	Route string
-	// Text is part of the span's name, of an attribute written as KEY=VALUE, or the start of the trace's ID, in any case.
-	Text     string
+	// Text is part of the span's name, of an event's, of an attribute of either written as KEY=VALUE, or the start of the
+	// trace's ID, in any case.
+	Text string
+	// Work after a response has no duration for Min and Slowest, unless Route names it or it is a request of Service.
 	Min, Max time.Duration
 	Failed   bool
 	// Slowest puts the slowest first, and not the newest.

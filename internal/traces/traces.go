@@ -127,15 +127,19 @@ type Results struct {
 
 // Summary describes a trace. Service, Namespace, Name and Detail are those of its first root.
 type Summary struct {
-	ID        string        `json:"id"`
-	Service   string        `json:"service"`
-	Namespace string        `json:"namespace,omitempty"`
-	Name      string        `json:"name"`
-	Detail    string        `json:"detail"`
-	Start     time.Time     `json:"start"`
-	Duration  time.Duration `json:"duration_ns"`
-	SpanCount int           `json:"span_count"`
-	Errors    int           `json:"errors"`
+	ID        string    `json:"id"`
+	Service   string    `json:"service"`
+	Namespace string    `json:"namespace,omitempty"`
+	Name      string    `json:"name"`
+	Detail    string    `json:"detail"`
+	Start     time.Time `json:"start"`
+	// Duration leaves out the work after a response, and Extent has it too.
+	Duration time.Duration `json:"duration_ns"`
+	Extent   time.Duration `json:"extent_ns"`
+	// Late counts the spans that have AfterResponse set.
+	Late      int `json:"late_spans,omitempty"`
+	SpanCount int `json:"span_count"`
+	Errors    int `json:"errors"`
 	// Services are names alone, in the order of the waterfall.
 	Services []string `json:"services"`
 	// Longest is the span with the most time on the critical path.
@@ -172,6 +176,8 @@ const (
 	FoundTime = "time"
 	// FoundByKernel is a delay that the kernel has measured.
 	FoundByKernel = "kernel"
+	// FoundLate is the first span after a response.
+	FoundLate = "late"
 )
 
 // Finding points to a span, by its index.
@@ -197,31 +203,44 @@ type Span struct {
 	// Kind is server, client, producer, consumer or internal.
 	Kind   string `json:"kind"`
 	Failed bool   `json:"failed"`
+	// AfterResponse is set for work that its request did not wait for, which is never on the critical path.
+	AfterResponse bool `json:"after_response,omitempty"`
 	// Status is the HTTP, RPC or database status, or else the type of error, or empty.
 	Status string `json:"status"`
 	// Offset is from the start of the trace.
 	Offset   time.Duration `json:"offset_ns"`
 	Duration time.Duration `json:"duration_ns"`
-	// Self is the time that no child covers.
+	// Self is the time that no child covers, of those that it waited for.
 	Self time.Duration `json:"self_ns"`
 	// Path is the stretches in which the trace waited for this span itself, each from one offset to another, and
 	// Critical is their sum.
-	Path     [][2]time.Duration `json:"path,omitempty"`
-	Critical time.Duration      `json:"critical_ns"`
-	// Attributes are strings, numbers and lists of strings.
-	Attributes map[string]any `json:"attributes"`
+	Path       [][2]time.Duration `json:"path,omitempty"`
+	Critical   time.Duration      `json:"critical_ns"`
+	Attributes Attributes         `json:"attributes"`
 	// Resource is an index into the trace's.
-	Resource int    `json:"resource"`
-	Links    []Link `json:"links,omitempty"`
+	Resource int     `json:"resource"`
+	Links    []Link  `json:"links,omitempty"`
+	Events   []Event `json:"events,omitempty"`
 }
 
-// Number returns an attribute that is an integer, whether or not the span has travelled as JSON.
-func (s *Span) Number(key string) (int64, bool) {
-	if number, ok := s.Attributes[key].(json.Number); ok {
+// Event is something that happened during a span.
+type Event struct {
+	Name string `json:"name"`
+	// Offset is from the start of the trace.
+	Offset     time.Duration `json:"offset_ns"`
+	Attributes Attributes    `json:"attributes"`
+}
+
+// Attributes are strings, numbers, booleans and lists of strings.
+type Attributes map[string]any
+
+// Number returns one that is an integer, whether or not it has travelled as JSON.
+func (a Attributes) Number(key string) (int64, bool) {
+	if number, ok := a[key].(json.Number); ok {
 		n, err := number.Int64()
 		return n, err == nil
 	}
-	n, ok := s.Attributes[key].(int64)
+	n, ok := a[key].(int64)
 	return n, ok
 }
 

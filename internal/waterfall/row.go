@@ -1,9 +1,7 @@
 package waterfall
 
 import (
-	"cmp"
 	"net"
-	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -17,8 +15,8 @@ import (
 const (
 	// maxText is the length in bytes past which a row keeps no more of a string.
 	maxText = 200
-	// maxDepth is the depth past which rows are indented no further.
-	maxDepth = 12
+	// maxEvents is how many of a span's events a row keeps.
+	maxEvents = 8
 )
 
 // Row is as much of a span as a waterfall shows.
@@ -33,12 +31,24 @@ type Row struct {
 	links               int
 	kind                span.Kind
 	localParent, failed bool
+	// earlier is set for a row that has been drawn before, and is here for its children.
+	earlier bool
+	// late is set for work after a response, once the row is in a tree.
+	late bool
+	// events is nil in nearly every row, so it takes only a pointer's room.
+	events *[]event
 
 	// Self is the time that no child covers, Path the span's own stretches of the critical path, and Note is escaped
 	// text to put after the status. Only an analysed waterfall shows them.
 	Self time.Duration
 	Path [][2]int64
 	Note string
+}
+
+// event is a line below its span's.
+type event struct {
+	time int64
+	text string
 }
 
 // NewRow keeps nothing of s but strings.
@@ -52,6 +62,9 @@ func NewRow(s *span.Span) Row {
 	}
 	if s.Resource != nil {
 		r.service = text.Clip(span.Qualified(s.Resource.Namespace(), s.Resource.Service), maxText)
+	}
+	if len(s.Events) > 0 {
+		r.events = new(eventsOf(s.Events))
 	}
 	var target, host, query string
 	var port int64
@@ -84,7 +97,7 @@ func NewRow(s *span.Span) Row {
 		r.name = query
 		return r
 	}
-	if target == "" && (s.Kind == span.Client || s.Kind == span.Producer) {
+	if target == "" && s.Kind.Outgoing() {
 		if target = host; port != 0 {
 			target = net.JoinHostPort(host, strconv.FormatInt(port, 10))
 		}
@@ -96,71 +109,28 @@ func NewRow(s *span.Span) Row {
 	return r
 }
 
+func eventsOf(events []span.Event) (lines []event) {
+	for i, e := range events {
+		if i == maxEvents {
+			return append(lines, event{e.Time, "and " + strconv.Itoa(len(events)-i) + " more"})
+		}
+		words := []byte(text.Clip(e.Name, maxText))
+		for _, a := range e.Attrs {
+			if a.Str = text.Clip(a.Str, maxText); len(words) < maxText && a.Key != string(semconv.ExceptionStacktraceKey) {
+				words = a.AppendText(append(words, " "+text.Clip(a.Key, maxText)+"="...))
+			}
+		}
+		lines = append(lines, event{e.Time, text.Clip(string(words), maxText)})
+	}
+	return lines
+}
+
+func (r *Row) eventLines() []event {
+	if r.events == nil {
+		return nil
+	}
+	return *r.events
+}
+
 // Start returns when the span began.
 func (r *Row) Start() int64 { return r.start }
-
-// LacksParent reports whether a row's parent is of the same process, and so sure to follow, but not among the rows.
-func LacksParent(rows []Row) bool {
-	known := indexByID(rows)
-	return slices.ContainsFunc(rows, func(r Row) bool {
-		_, found := known[r.parent]
-		return r.localParent && !found
-	})
-}
-
-func indexByID(rows []Row) map[span.ID]int {
-	index := make(map[span.ID]int, len(rows))
-	for i, r := range rows {
-		index[r.id] = i
-	}
-	return index
-}
-
-// node is a row with the lines of the tree that lead to it.
-type node struct {
-	*Row
-	branch string
-}
-
-// tree returns every row once: parents before their children, siblings by their start.
-func tree(rows []Row) []node {
-	slices.SortStableFunc(rows, func(a, b Row) int { return cmp.Compare(a.start, b.start) })
-	index := indexByID(rows)
-	children := make([][]int, len(rows))
-	var roots []int
-	for i, r := range rows {
-		if parent, ok := index[r.parent]; ok {
-			children[parent] = append(children[parent], i)
-		} else {
-			roots = append(roots, i)
-		}
-	}
-
-	nodes, seen := make([]node, 0, len(rows)), make([]bool, len(rows))
-	var visit func(i, depth int, branch, indent string)
-	visit = func(i, depth int, branch, indent string) {
-		if seen[i] {
-			return
-		}
-		seen[i] = true
-		nodes = append(nodes, node{&rows[i], branch})
-		for n, child := range children[i] {
-			fork, below := "├ ", "│ "
-			if n == len(children[i])-1 {
-				fork, below = "└ ", "  "
-			}
-			if depth+1 >= maxDepth {
-				below = ""
-			}
-			visit(child, depth+1, indent+fork, indent+below)
-		}
-	}
-	for _, root := range roots {
-		visit(root, 0, "", "")
-	}
-	// Parent IDs come off the wire, so they can form a circle, which no root leads to.
-	for i := range rows {
-		visit(i, 0, "", "")
-	}
-	return nodes
-}

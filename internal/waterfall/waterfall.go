@@ -26,6 +26,8 @@ const (
 	linkDigits    = 8
 )
 
+const lateNote = "after response"
+
 // line is a row's text, escaped.
 type line struct{ service, label, outcome string }
 
@@ -36,36 +38,26 @@ type layout struct{ service, label, outcome, self, bar int }
 // critical path.
 func Draw(p *screen.Page, id span.TraceID, rows []Row, analysed bool) {
 	nodes := tree(rows)
-	start, end := rows[0].start, rows[0].end
 	lines := make([]line, len(nodes))
 	var w layout
 	if analysed {
 		w = layout{service: len("SERVICE"), label: len("SPAN"), outcome: len("STATUS"), self: durationWidth}
 	}
-	var failed int
 	for i, n := range nodes {
 		l := line{printable.Escape(n.service), n.label(), strings.TrimSpace(n.outcome() + " " + n.Note)}
+		if n.late {
+			l.outcome += " " + lateNote
+		}
 		w.service, w.label = max(w.service, screen.Cells(l.service)), max(w.label, screen.Cells(l.label))
-		w.outcome, lines[i], end = max(w.outcome, screen.Cells(l.outcome)), l, max(end, n.end)
-		if n.failed {
-			failed++
+		w.outcome, lines[i] = max(w.outcome, screen.Cells(l.outcome)), l
+		for _, e := range n.eventLines() {
+			w.label = max(w.label, screen.Cells(n.eventLabel(e)))
 		}
 	}
 	w.fit(p.Width)
+	x := newAxis(nodes, w.bar)
 
-	p.Paint(screen.Bold, "trace "+id.String())
-	about := strings.Join([]string{
-		time.Unix(0, start).Format("15:04:05.000"), screen.Duration(time.Duration(end - start)), screen.Count(len(rows), "span"),
-	}, screen.Gap)
-	if analysed && p.Width < 80 {
-		p.WriteByte('\n')
-	}
-	p.Column(screen.Plain, about)
-	if failed > 0 {
-		p.Column(screen.Red, screen.Count(failed, "error"))
-	}
-	p.WriteByte('\n')
-
+	heading(p, id, nodes, x, analysed)
 	if analysed {
 		w.text(p, screen.Bold, screen.Bold, line{"SERVICE", "SPAN", "STATUS"}, "TOTAL", "SELF")
 		if legend := "█ critical path"; w.bar >= screen.Cells(legend) {
@@ -74,19 +66,71 @@ func Draw(p *screen.Page, id span.TraceID, rows []Row, analysed bool) {
 		p.WriteByte('\n')
 	}
 	for i, n := range nodes {
-		textStyle, barStyle := screen.Plain, screen.Blue
-		if n.failed {
-			textStyle, barStyle = screen.Red, screen.Red
-		} else if n.Note != "" {
-			textStyle = screen.Yellow
-		}
+		textStyle, barStyle := n.styles()
 		w.text(p, screen.Cyan, textStyle, lines[i], screen.Duration(time.Duration(n.end-n.start)), screen.Duration(n.Self))
-		if w.bar > 0 {
-			n.bar(p, barStyle, func(at int64) int { return scale(at-start, end-start, w.bar) }, w.bar, analysed)
-		}
+		x.bar(p, barStyle, n, analysed)
 		p.WriteByte('\n')
+		for _, e := range n.eventLines() {
+			w.text(p, screen.Plain, screen.Yellow, line{label: n.eventLabel(e)}, "", "")
+			x.point(p, screen.Yellow, e.time)
+			p.WriteByte('\n')
+		}
 	}
 	p.WriteByte('\n')
+}
+
+// heading counts only the spans that have not been drawn before.
+func heading(p *screen.Page, id span.TraceID, nodes []node, x axis, analysed bool) {
+	var spans, failed, late int
+	for _, n := range nodes {
+		if n.earlier {
+			continue
+		}
+		if spans++; n.failed {
+			failed++
+		}
+		if n.late {
+			late++
+		}
+	}
+	noun := "span"
+	if spans < len(nodes) {
+		noun = "more span"
+	}
+	p.Paint(screen.Bold, "trace "+id.String())
+	if analysed && p.Width < 80 {
+		p.WriteByte('\n')
+	}
+	p.Column(screen.Plain, strings.Join([]string{
+		time.Unix(0, x.start).Format("15:04:05.000"), screen.Duration(time.Duration(x.end - x.start)), screen.Count(spans, noun),
+	}, screen.Gap))
+	if failed > 0 {
+		p.Column(screen.Red, screen.Count(failed, "error"))
+	}
+	p.WriteByte('\n')
+	if late > 0 {
+		p.Line(screen.Plain, fmt.Sprintf("%s %s after the response, until %s from the start",
+			lateMark, screen.Count(late, "span"), screen.Duration(time.Duration(x.lateEnd-x.start))))
+	}
+}
+
+func (n node) styles() (text, bar screen.Style) {
+	switch {
+	case n.earlier:
+		return screen.Faint, screen.Faint
+	case n.failed:
+		return screen.Red, screen.Red
+	case n.Note != "":
+		return screen.Yellow, screen.Blue
+	}
+	return screen.Plain, screen.Blue
+}
+
+// passing turns the lines that lead to a row into those that pass under it.
+var passing = strings.NewReplacer("├", "│", "└", " ")
+
+func (n node) eventLabel(e event) string {
+	return passing.Replace(n.branch) + eventMark + " " + printable.Escape(e.text)
 }
 
 // fit turns the widths that the text wants into those that a page has room for.
@@ -131,29 +175,6 @@ func (w *layout) text(p *screen.Page, serviceStyle, style screen.Style, l line, 
 	}
 }
 
-// bar takes the function that gives a time's cell.
-func (r *Row) bar(p *screen.Page, style screen.Style, cell func(int64) int, width int, analysed bool) {
-	from := min(cell(r.start), width-1)
-	to := max(cell(r.end), from+1)
-	marks := strings.Repeat("█", to-from)
-	if analysed {
-		shaded := []rune(strings.Repeat("░", to-from))
-		for _, stretch := range r.Path {
-			for at := max(cell(stretch[0]), from); at < min(cell(stretch[1]), to); at++ {
-				shaded[at-from] = '█'
-			}
-		}
-		// A span of one cell is too short for its stretches to fill that.
-		if len(shaded) == 1 && len(r.Path) > 0 && r.Self*2 > time.Duration(r.end-r.start) {
-			shaded[0] = '█'
-		}
-		marks = string(shaded)
-	}
-	p.Column(screen.Faint, strings.Repeat("·", from))
-	p.Paint(style, marks)
-	p.Paint(screen.Faint, strings.Repeat("·", width-to))
-}
-
 func (n node) label() string {
 	label := n.branch
 	switch n.kind {
@@ -188,12 +209,4 @@ func (r *Row) outcome() string {
 		return status + " ERROR"
 	}
 	return status + " ERROR " + printable.Escape(r.flaw)
-}
-
-// scale returns the cell, from 0 to width, that is nearest to part of whole.
-func scale(part, whole int64, width int) int {
-	if whole <= 0 {
-		return 0
-	}
-	return int(min(max(float64(part)/float64(whole), 0), 1)*float64(width) + 0.5)
 }

@@ -37,6 +37,8 @@ type Printer struct {
 	changed chan struct{}
 	flushed chan struct{}
 	abort   context.CancelFunc
+	// drawn belongs to the goroutine that prints.
+	drawn waterfall.Drawn
 
 	mu     sync.Mutex
 	traces map[span.TraceID]*trace
@@ -47,6 +49,8 @@ type Printer struct {
 type trace struct {
 	id   span.TraceID
 	rows []waterfall.Row
+	// spans leaves out the rows that were printed before, and are here again for their children.
+	spans int
 	// first and last are when its spans came.
 	first, last time.Time
 	// incomplete is set when it was found to lack a span, until the next one comes.
@@ -84,6 +88,7 @@ func (p *Printer) Export(s *span.Span) {
 		t = &trace{id: s.TraceID, first: now}
 		p.traces[s.TraceID] = t
 	}
+	t.spans++
 	t.rows, t.last, t.incomplete = append(t.rows, waterfall.NewRow(s)), now, false
 }
 
@@ -130,7 +135,7 @@ func (p *Printer) take() (ready []*trace, waiting, closed bool) {
 	defer p.mu.Unlock()
 	now, all := time.Now(), p.closed || p.spans >= maxSpans/2
 	for id, t := range p.traces {
-		if all || t.ready(now) {
+		if p.ready(t, now, all) {
 			ready = append(ready, t)
 			delete(p.traces, id)
 		}
@@ -138,17 +143,17 @@ func (p *Printer) take() (ready []*trace, waiting, closed bool) {
 	return ready, len(p.traces) > 0, p.closed
 }
 
-func (t *trace) ready(now time.Time) bool {
-	if now.Sub(t.first) >= patience {
-		return true
-	}
-	if t.incomplete || now.Sub(t.last) < quiet {
+// ready gives a trace the parents that have been printed already, once it is quiet or can wait no longer.
+func (p *Printer) ready(t *trace, now time.Time, hurry bool) bool {
+	hurry = hurry || now.Sub(t.first) >= patience
+	if !hurry && (t.incomplete || now.Sub(t.last) < quiet) {
 		return false
 	}
-	// A span ends after its calls, so a slow request's trace goes quiet before its root has come. Only a
-	// parent in the same process is sure to follow.
-	t.incomplete = waterfall.LacksParent(t.rows)
-	return !t.incomplete
+	// A span ends after its calls, so a slow request's trace goes quiet before its root has come.
+	var complete bool
+	t.rows, complete = p.drawn.Complete(t.id, t.rows)
+	t.incomplete = !complete
+	return complete || hurry
 }
 
 func (p *Printer) print(ctx context.Context, traces []*trace) {
@@ -162,7 +167,8 @@ func (p *Printer) print(ctx context.Context, traces []*trace) {
 	var spans int
 	for i := 0; i < len(traces) && ctx.Err() == nil; i++ {
 		waterfall.Draw(page, traces[i].id, traces[i].rows, false)
-		spans += len(traces[i].rows)
+		p.drawn.Remember(traces[i].id, traces[i].rows)
+		spans += traces[i].spans
 		traces[i] = nil
 		if page.Len() >= writeSize || i == len(traces)-1 {
 			p.write(page.Bytes(), spans)

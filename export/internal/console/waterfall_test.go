@@ -133,9 +133,14 @@ func FuzzWaterfall(f *testing.F) {
 		s := step(2, 1, hostile, hostile, 0, 0, 0)
 		s.Name, s.Start, s.End, s.Failed = hostile, start, end, true
 		s.Attrs = append(s.Attrs, span.String("error.type", hostile))
-		got := draw(int(width), step(1, 0, "s", "/"+hostile, 0, 1, 200), s)
+		request, lines := step(1, 0, "s", "/"+hostile, 0, 1, 200), 5
+		s.Events = []span.Event{{Name: hostile, Time: end, Attrs: []span.Attr{span.String(hostile, hostile)}}}
+		got := draw(int(width), request, s)
+		if s.End = max(start, end); span.AfterResponse(request, s) {
+			lines++
+		}
 		unsafe := func(r rune) bool { return r != '\n' && !strconv.IsPrint(r) }
-		if !utf8.ValidString(got) || strings.Count(got, "\n") != 4 || strings.ContainsFunc(got, unsafe) {
+		if !utf8.ValidString(got) || strings.Count(got, "\n") != lines || strings.ContainsFunc(got, unsafe) {
 			t.Fatalf("%q", got)
 		}
 	})

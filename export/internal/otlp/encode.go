@@ -26,13 +26,16 @@ const (
 
 var kinds = [math.MaxUint8 + 1]uint8{
 	span.Server: wire.KindServer, span.Client: wire.KindClient, span.Producer: wire.KindProducer, span.Consumer: wire.KindConsumer,
+	span.Internal: wire.KindInternal,
 }
 
 // encoder encodes spans within its limits.
 type encoder struct {
 	limits settings.Limits
-	// stems has the attributes of each, encoded.
-	stems span.Memo[[]byte]
+	// cached has the attributes of each entry of the attribute cache, encoded.
+	cached span.Memo[[]byte]
+	// event is scratch space.
+	event []byte
 }
 
 // appendSpan appends the fields of a Span message.
@@ -54,6 +57,9 @@ func (e *encoder) appendSpan(b []byte, s *span.Span) []byte {
 	b = e.appendAttrs(b, s.Attrs[:min(len(s.Attrs), limits.Attributes)], s.Stem)
 	if dropped := len(s.Attrs) - limits.Attributes; dropped > 0 {
 		b = appendVarint(b, wire.SpanDroppedAttributes, uint64(dropped))
+	}
+	if len(s.Events) > 0 {
+		b = e.appendEvents(b, s.Events)
 	}
 	for i := range min(len(s.Links), limits.Links) {
 		b = appendLink(b, &s.Links[i])
@@ -89,16 +95,37 @@ func extend(b []byte, n int) (all, added []byte) {
 	return all, all[len(b):][:n]
 }
 
-func (e *encoder) appendAttrs(b []byte, attrs []span.Attr, stem span.Stem) []byte {
-	if stem.Len > 0 && stem.Len <= len(attrs) {
-		encoded, known := e.stems.Of(stem)
+func (e *encoder) appendAttrs(b []byte, attrs []span.Attr, entry span.Stem) []byte {
+	if entry.Len > 0 && entry.Len <= len(attrs) {
+		encoded, known := e.cached.Of(entry)
 		if !known {
-			*encoded = e.appendAttrs((*encoded)[:0], attrs[:stem.Len], span.Stem{})
+			*encoded = e.appendAttrs((*encoded)[:0], attrs[:entry.Len], span.Stem{})
 		}
-		b, attrs = append(b, *encoded...), attrs[stem.Len:]
+		b, attrs = append(b, *encoded...), attrs[entry.Len:]
 	}
 	for i := range attrs {
 		b = appendAttr(b, wire.SpanAttributes, &attrs[i], e.limits.ValueLength)
+	}
+	return b
+}
+
+func (e *encoder) appendEvents(b []byte, events []span.Event) []byte {
+	for _, event := range events[:min(len(events), e.limits.Events)] {
+		e.event = protowire.AppendFixed64(append(e.event[:0], tag(wire.EventTime, protowire.Fixed64Type)), uint64(event.Time))
+		e.event = appendString(e.event, wire.EventName, text.Valid(event.Name))
+		for i := range min(len(event.Attrs), e.limits.EventAttributes) {
+			e.event = appendAttr(e.event, wire.EventAttributes, &event.Attrs[i], e.limits.ValueLength)
+		}
+		if dropped := len(event.Attrs) - e.limits.EventAttributes; dropped > 0 {
+			e.event = appendVarint(e.event, wire.EventDroppedAttributes, uint64(dropped))
+		}
+		b = appendBytes(b, wire.SpanEvents, e.event)
+	}
+	if dropped := len(events) - e.limits.Events; dropped > 0 {
+		b = appendVarint(b, wire.SpanDroppedEvents, uint64(dropped))
+	}
+	if cap(e.event) > maxBatchBytes {
+		e.event = nil
 	}
 	return b
 }
@@ -145,8 +172,10 @@ func appendAttr(b []byte, field protowire.Number, a *span.Attr, limit int) []byt
 	key, str := text.Valid(a.Key), text.Valid(a.Str)
 	var value, array int
 	switch {
-	case a.IsInt:
+	case a.IsInt, a.IsBool:
 		value = 1 + protowire.SizeVarint(uint64(a.Int))
+	case a.IsFloat:
+		value = 1 + protowire.SizeFixed64()
 	case a.IsList:
 		for item := range strings.SplitSeq(str, "\n") {
 			array += fieldSize(fieldSize(len(text.Head(item, limit))))
@@ -162,6 +191,10 @@ func appendAttr(b []byte, field protowire.Number, a *span.Attr, limit int) []byt
 	switch {
 	case a.IsInt:
 		return appendVarint(b, wire.AnyValueInt, uint64(a.Int))
+	case a.IsBool:
+		return appendVarint(b, wire.AnyValueBool, uint64(a.Int))
+	case a.IsFloat:
+		return protowire.AppendFixed64(append(b, tag(wire.AnyValueDouble, protowire.Fixed64Type)), uint64(a.Int))
 	case a.IsList:
 		b = appendLength(b, wire.AnyValueArray, array)
 		for item := range strings.SplitSeq(str, "\n") {

@@ -31,6 +31,12 @@ func modelAttrs(attrs []span.Attr) (out []*commonpb.KeyValue) {
 		if a.IsInt {
 			value.Value = &commonpb.AnyValue_IntValue{IntValue: a.Int}
 		}
+		if a.IsFloat {
+			value.Value = &commonpb.AnyValue_DoubleValue{DoubleValue: math.Float64frombits(uint64(a.Int))}
+		}
+		if a.IsBool {
+			value.Value = &commonpb.AnyValue_BoolValue{BoolValue: a.Int != 0}
+		}
 		if a.IsList {
 			list := &commonpb.ArrayValue{}
 			for item := range strings.SplitSeq(valid(a.Str), "\n") {
@@ -50,6 +56,7 @@ func modelSpan(s *span.Span) *tracepb.Span {
 		Kind: map[span.Kind]tracepb.Span_SpanKind{
 			span.Server: tracepb.Span_SPAN_KIND_SERVER, span.Client: tracepb.Span_SPAN_KIND_CLIENT,
 			span.Producer: tracepb.Span_SPAN_KIND_PRODUCER, span.Consumer: tracepb.Span_SPAN_KIND_CONSUMER,
+			span.Internal: tracepb.Span_SPAN_KIND_INTERNAL,
 		}[s.Kind],
 		TraceState: valid(s.TraceState),
 		Flags:      1 | uint32(tracepb.SpanFlags_SPAN_FLAGS_CONTEXT_HAS_IS_REMOTE_MASK),
@@ -59,6 +66,9 @@ func modelSpan(s *span.Span) *tracepb.Span {
 		if s.RemoteParent {
 			out.Flags |= uint32(tracepb.SpanFlags_SPAN_FLAGS_CONTEXT_IS_REMOTE_MASK)
 		}
+	}
+	for _, e := range s.Events {
+		out.Events = append(out.Events, &tracepb.Span_Event{Name: valid(e.Name), TimeUnixNano: uint64(e.Time), Attributes: modelAttrs(e.Attrs)})
 	}
 	for _, l := range s.Links {
 		out.Links = append(out.Links, &tracepb.Span_Link{TraceId: l.TraceID[:], SpanId: l.ID[:], Flags: map[bool]uint32{true: 1}[l.Sampled]})
@@ -141,7 +151,8 @@ func TestRandomBatchesDecodeAsTheGeneratedTypes(t *testing.T) {
 	attrs := func() (out []span.Attr) {
 		for range random.IntN(3) {
 			out = append(out, span.String(str(), str()), span.Int("n", int64(random.Uint64())>>random.IntN(64)),
-				span.Attr{Key: "list", Str: str() + strings.Repeat("\n"+str(), random.IntN(3)), IsList: true})
+				span.Attr{Key: "list", Str: str() + strings.Repeat("\n"+str(), random.IntN(3)), IsList: true},
+				span.Float("f", math.Float64frombits(random.Uint64())), span.Bool("b", random.IntN(2) == 0))
 		}
 		return out
 	}
@@ -154,7 +165,10 @@ func TestRandomBatchesDecodeAsTheGeneratedTypes(t *testing.T) {
 		for i := range spans {
 			s := spantest.Server(i + 1)
 			s.Parent, s.RemoteParent, s.Failed = spantest.ID(random.IntN(3)), random.IntN(2) == 0, random.IntN(2) == 0
-			s.Kind, s.Name, s.Attrs = span.Kind(1+random.IntN(4)), str(), attrs()
+			s.Kind, s.Name, s.Attrs = span.Kind(1+random.IntN(5)), str(), attrs()
+			for range random.IntN(3) {
+				s.Events = append(s.Events, span.Event{Name: str(), Time: random.Int64(), Attrs: attrs()})
+			}
 			if s.TraceState = str(); random.IntN(2) == 0 {
 				s.Links = []span.Link{{TraceID: span.TraceID{1}, ID: spantest.ID(i), Sampled: true}, {TraceID: span.TraceID{2}, ID: s.ID}}
 			}
@@ -165,7 +179,7 @@ func TestRandomBatchesDecodeAsTheGeneratedTypes(t *testing.T) {
 	}
 }
 
-func TestStemsChangeNoEncoding(t *testing.T) {
+func TestTheAttributeCacheChangesNoEncoding(t *testing.T) {
 	with, without := spantest.Stemmed(1, 2000)
 	for _, limits := range []settings.Limits{{Attributes: 128, ValueLength: 128}, {Attributes: 2, ValueLength: 2}} {
 		e := encoder{limits: limits}
@@ -194,15 +208,30 @@ func TestSpanLimits(t *testing.T) {
 	}
 }
 
+func TestEventLimits(t *testing.T) {
+	s := spantest.Rich(2)
+	slices.Reverse(s.Events)
+	var got tracepb.Span
+	e := encoder{limits: settings.Limits{Attributes: 9, ValueLength: 4, Events: 1, EventAttributes: 3}}
+	must(0, proto.Unmarshal(e.appendSpan(nil, s), &got))
+	s.Events, s.Events[0].Attrs, s.Events[0].Attrs[0].Str = s.Events[:1], s.Events[0].Attrs[:3], "Type"
+	want := modelSpan(s)
+	if want.DroppedEventsCount, want.Events[0].DroppedAttributesCount = 1, 1; !proto.Equal(&got, want) {
+		t.Errorf(" got %v\nwant %v", &got, want)
+	}
+}
+
 func FuzzEncode(f *testing.F) {
 	f.Add("GET", "url.path", "/\xff", int64(math.MinInt64))
 	f.Add("", "", "", int64(0))
 	f.Fuzz(func(t *testing.T, name, key, value string, n int64) {
-		if len(name)+len(key)+len(value) > maxBatchBytes/16 {
+		if len(name)+len(key)+len(value) > maxBatchBytes/32 {
 			t.Skip("too large for a request")
 		}
 		s := spantest.Server(1)
 		s.Name, s.Start, s.Attrs = name, n, []span.Attr{span.String(key, value), span.Int(key, n), {Key: key, Str: value, IsList: true}}
+		s.Attrs = append(s.Attrs, span.Float(key, math.Float64frombits(uint64(n))), span.Bool(key, n > 0))
+		s.Events = []span.Event{{Name: name, Time: n, Attrs: s.Attrs}}
 		s.Resource = &span.Resource{Service: value, Attrs: s.Attrs}
 		checkEncoding(t, 8, []*span.Span{s, spantest.Server(2), s})
 	})

@@ -29,11 +29,12 @@ func readBack(t *testing.T, data []byte) (spans []span.Span, warnings string) {
 
 func randomSpan(r *rand.Rand) span.Span {
 	s := span.Span{
-		Sampled: true, Kind: span.Kind(1 + r.IntN(4)), Failed: r.IntN(2) == 0, Name: fmt.Sprint("é\x1b\"", r.Int()), Start: 1 + r.Int64N(1e18),
+		Sampled: true, Kind: span.Kind(1 + r.IntN(5)), Failed: r.IntN(2) == 0, Name: fmt.Sprint("é\x1b\"", r.Int()), Start: 1 + r.Int64N(1e18),
 		Resource: &span.Resource{Service: fmt.Sprint("s", r.IntN(3)), Attrs: []span.Attr{span.Int("process.pid", 7)}},
 		Attrs:    []span.Attr{span.Int("n", r.Int64()), span.String("s", "x"), {Key: "list", Str: "a\nb", IsList: true}},
 	}
-	s.End = s.Start + r.Int64N(1e9)
+	s.End, s.Attrs = s.Start+r.Int64N(1e9), append(s.Attrs, span.Float("f", r.NormFloat64()), span.Bool("b", r.IntN(2) == 0))
+	s.Events = []span.Event{{Name: s.Name, Time: s.End, Attrs: s.Attrs}}
 	for _, id := range [][]byte{s.TraceID[8:], s.ID[:], s.Parent[:]} {
 		binary.BigEndian.PutUint64(id, r.Uint64()|1)
 	}

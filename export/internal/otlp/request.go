@@ -9,7 +9,8 @@ import (
 
 // Request encodes spans, whole, as one ExportTraceServiceRequest.
 func Request(spans []*span.Span, version string) []byte {
-	e := encoder{limits: settings.Limits{Attributes: math.MaxInt, Links: math.MaxInt, ValueLength: math.MaxInt}}
+	const none = math.MaxInt
+	e := encoder{limits: settings.Limits{Attributes: none, ValueLength: none, Links: none, Events: none, EventAttributes: none}}
 	var b batch
 	var encoded []byte
 	groups := map[*span.Resource]int{}

@@ -17,8 +17,8 @@ const (
 	maxShortText = shortField - 7 - binary.MaxVarintLen64
 )
 
-// appendShortAttr is appendAttr for nearly every attribute: one in ASCII whose lengths each take a byte. It reports
-// false for any other. Attributes are most of the cost of a span, and this checks and copies them in one pass.
+// appendShortAttr is appendAttr for nearly every attribute: a string or an integer, in ASCII, whose lengths each take a byte.
+// It reports false for any other. Attributes are most of the cost of a span, and this checks and copies them in one pass.
 func appendShortAttr(b []byte, field protowire.Number, a *span.Attr, limit int) ([]byte, bool) {
 	if a.IsList || len(a.Key)+len(a.Str) > maxShortText || len(a.Str) > limit {
 		return nil, false
@@ -30,6 +30,9 @@ func appendShortAttr(b []byte, field protowire.Number, a *span.Attr, limit int) 
 		out[value+2] = tag(wire.AnyValueInt, protowire.VarintType)
 		end += binary.PutUvarint(out[end:], uint64(a.Int))
 	} else {
+		if a.Str == "" && !a.IsText() {
+			return nil, false
+		}
 		out[value+2], out[end] = tag(wire.AnyValueString, protowire.BytesType), byte(len(a.Str))
 		ascii = ascii && copyASCII(out[end+1:], a.Str)
 		end += 1 + len(a.Str)

@@ -148,7 +148,7 @@ func (f *field) appendScalar(out []byte, v *wire.Field) []byte {
 	case protoreflect.Sint32Kind:
 		return strconv.AppendInt(out, protowire.DecodeZigZag(v.Int), 10)
 	case protoreflect.DoubleKind:
-		return appendDouble(out, math.Float64frombits(v.Int))
+		return text.AppendJSONFloat(out, math.Float64frombits(v.Int))
 	}
 
 	// Numbers of 64 bits are strings, as bytes are.
@@ -163,16 +163,4 @@ func (f *field) appendScalar(out []byte, v *wire.Field) []byte {
 		out = base64.StdEncoding.AppendEncode(out, v.Bytes)
 	}
 	return append(out, '"')
-}
-
-func appendDouble(out []byte, x float64) []byte {
-	switch {
-	case math.IsNaN(x):
-		return append(out, `"NaN"`...)
-	case math.IsInf(x, 1):
-		return append(out, `"Infinity"`...)
-	case math.IsInf(x, -1):
-		return append(out, `"-Infinity"`...)
-	}
-	return strconv.AppendFloat(out, x, 'g', -1, 64)
 }

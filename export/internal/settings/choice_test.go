@@ -106,12 +106,12 @@ func TestAVariableBeatsTheFileWhichBeatsTheDefault(t *testing.T) {
 		file       conf.Export
 		vars, want string
 	}{
-		{usual, "", fmt.Sprintf("65536 2048 1s {128 %d 128} 1m0s 30s false  0", math.MaxInt32)},
-		{file, "", "10 5 0s {0 7 2} 1h0m0s 1s true /file/otlp.queue 9"},
+		{usual, "", fmt.Sprintf("65536 2048 1s {128 %d 128 128 128} 1m0s 30s false  0", math.MaxInt32)},
+		{file, "", "10 5 0s {0 7 2 128 128} 1h0m0s 1s true /file/otlp.queue 9"},
 		{file, "OTEL_BSP_MAX_QUEUE_SIZE=20;OTEL_BSP_MAX_EXPORT_BATCH_SIZE=6;OTEL_BSP_SCHEDULE_DELAY=3;" +
 			"OTEL_ATTRIBUTE_COUNT_LIMIT=9;OTEL_SPAN_ATTRIBUTE_COUNT_LIMIT=8;OTEL_ATTRIBUTE_VALUE_LENGTH_LIMIT=0;OTEL_SPAN_LINK_COUNT_LIMIT=1;" +
-			"OTEL_METRIC_EXPORT_INTERVAL=40;OTEL_METRIC_EXPORT_TIMEOUT=50;METRICS_TEMPORALITY_PREFERENCE=Cumulative;" +
-			"UNDERSPAN_DISK_QUEUE=/var;UNDERSPAN_DISK_QUEUE_MAX_SIZE=10MiB", "20 6 3ms {8 0 1} 40ms 50ms false /var/otlp.queue 10"},
+			"OTEL_SPAN_EVENT_COUNT_LIMIT=3;OTEL_METRIC_EXPORT_INTERVAL=40;OTEL_METRIC_EXPORT_TIMEOUT=50;METRICS_TEMPORALITY_PREFERENCE=Cumulative;" +
+			"UNDERSPAN_DISK_QUEUE=/var;UNDERSPAN_DISK_QUEUE_MAX_SIZE=10MiB", "20 6 3ms {8 0 1 3 9} 40ms 50ms false /var/otlp.queue 10"},
 	} {
 		s := readWith(t, c.file, c.vars)
 		d, m := s.Traces[0], s.Metrics[0]

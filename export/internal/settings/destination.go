@@ -78,7 +78,7 @@ type Destination struct {
 }
 
 // Limits bounds one span. ValueLength counts characters.
-type Limits struct{ Attributes, ValueLength, Links int }
+type Limits struct{ Attributes, ValueLength, Links, Events, EventAttributes int }
 
 // String says where d is, for people to read. It holds no credentials.
 func (d *Destination) String() string {
@@ -183,10 +183,9 @@ func (r *reader) limits(l *Limits) {
 	l.Attributes = limit("ATTRIBUTE_COUNT_LIMIT", "attributes", or(file.AttributeCount, defaultCountLimit))
 	l.ValueLength = limit("ATTRIBUTE_VALUE_LENGTH_LIMIT", "characters", or(file.AttributeValueLength, math.MaxInt32))
 	l.Links = r.number(r.get("OTEL_SPAN_LINK_COUNT_LIMIT"), "links", 0, or(file.LinkCount, defaultCountLimit))
-	// Spans have no events, and links no attributes, so any value of these holds.
-	for _, name := range []string{"OTEL_SPAN_EVENT_COUNT_LIMIT", "OTEL_EVENT_ATTRIBUTE_COUNT_LIMIT", "OTEL_LINK_ATTRIBUTE_COUNT_LIMIT"} {
-		r.number(r.get(name), "items", 0, 0)
-	}
+	l.Events = r.number(r.get("OTEL_SPAN_EVENT_COUNT_LIMIT"), "events", 0, defaultCountLimit)
+	l.EventAttributes = r.number(first(r.get("OTEL_EVENT_ATTRIBUTE_COUNT_LIMIT"), r.get("OTEL_ATTRIBUTE_COUNT_LIMIT")), "attributes", 0, defaultCountLimit)
+	r.number(r.get("OTEL_LINK_ATTRIBUTE_COUNT_LIMIT"), "attributes", 0, 0) // Links have none, so any limit holds.
 }
 
 func (r *reader) queueDirectory() variable {

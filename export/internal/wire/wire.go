@@ -26,11 +26,18 @@ const (
 	SpanEnd               = 8
 	SpanAttributes        = 9
 	SpanDroppedAttributes = 10
+	SpanEvents            = 11
+	SpanDroppedEvents     = 12
 	SpanLinks             = 13
 	SpanDroppedLinks      = 14
 	SpanStatus            = 15
 	SpanFlags             = 16
 	StatusCode            = 3
+
+	EventTime              = 1
+	EventName              = 2
+	EventAttributes        = 3
+	EventDroppedAttributes = 4
 
 	LinkTraceID = 1
 	LinkSpanID  = 2
@@ -39,13 +46,16 @@ const (
 	KeyValueKey    = 1
 	KeyValueValue  = 2
 	AnyValueString = 1
+	AnyValueBool   = 2
 	AnyValueInt    = 3
+	AnyValueDouble = 4
 	AnyValueArray  = 5
 	ArrayValues    = 1
 )
 
 // Values of its enumerations.
 const (
+	KindInternal = 1
 	KindServer   = 2
 	KindClient   = 3
 	KindProducer = 4

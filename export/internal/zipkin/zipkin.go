@@ -50,8 +50,8 @@ type encoder struct {
 	service []byte
 	shared  []tag
 	// Scratch space.
-	own  []tag
-	list []byte
+	own              []tag
+	list, annotation []byte
 }
 
 // Append appends the spans of an ExportTraceServiceRequest as a JSON list.
@@ -113,11 +113,11 @@ func (e *encoder) quoted(key string, n int64) {
 }
 
 func (e *encoder) span(data []byte) {
-	var kind, start, end, droppedAttributes, droppedLinks uint64
-	var failed bool
+	var kind, start, end, droppedAttributes, droppedEvents, droppedLinks uint64
+	var failed, annotated bool
 	e.own = e.own[:0]
 	e.raw("{")
-	for f := (wire.Field{}); f.Next(&data); {
+	for f, rest := (wire.Field{}), data; f.Next(&rest); {
 		switch f.Number {
 		case wire.SpanTraceID:
 			e.id(`"traceId":`, f.Bytes)
@@ -137,6 +137,10 @@ func (e *encoder) span(data []byte) {
 			e.own = append(e.own, readTag(f.Bytes))
 		case wire.SpanDroppedAttributes:
 			droppedAttributes = f.Int
+		case wire.SpanEvents:
+			annotated = true
+		case wire.SpanDroppedEvents:
+			droppedEvents = f.Int
 		case wire.SpanDroppedLinks:
 			droppedLinks = f.Int
 		case wire.SpanStatus:
@@ -152,8 +156,14 @@ func (e *encoder) span(data []byte) {
 	e.text(`"localEndpoint":{"serviceName":`, e.service)
 	e.end('}')
 	e.raw(",")
-	if kind != wire.KindServer {
+	if kind != wire.KindServer && kind != wire.KindInternal {
 		e.remoteEndpoint()
+	}
+	if annotated {
+		e.raw(`"annotations":[`)
+		wire.Each(data, wire.SpanEvents, e.event)
+		e.end(']')
+		e.raw(",")
 	}
 
 	e.raw(`"tags":{`)
@@ -164,6 +174,9 @@ func (e *encoder) span(data []byte) {
 	}
 	if droppedAttributes > 0 {
 		e.quoted(`"otel.dropped_attributes_count":`, int64(droppedAttributes))
+	}
+	if droppedEvents > 0 {
+		e.quoted(`"otel.dropped_events_count":`, int64(droppedEvents))
 	}
 	if droppedLinks > 0 {
 		e.quoted(`"otel.dropped_links_count":`, int64(droppedLinks))
@@ -225,13 +238,9 @@ func (e *encoder) tag(t *tag) {
 	switch t.value.Number {
 	case wire.AnyValueInt:
 		e.quoted(":", int64(t.value.Int))
-	case wire.AnyValueArray:
-		e.list = append(e.list[:0], '[')
-		wire.Each(t.value.Bytes, wire.ArrayValues, func(value []byte) {
-			e.list = append(text.AppendJSON(e.list, wire.Find(value, wire.AnyValueString).Bytes), ',')
-		})
-		e.list = append(bytes.TrimSuffix(e.list, []byte{','}), ']')
-		e.text(":", e.list)
+	case wire.AnyValueArray, wire.AnyValueBool, wire.AnyValueDouble:
+		e.list = appendValue(e.list[:0], &t.value)
+		e.text(":", bytes.Trim(e.list, `"`))
 	default:
 		e.text(":", t.value.Bytes)
 	}

@@ -38,6 +38,20 @@ resource_spans {
 	scope_spans {
 		spans { kind: SPAN_KIND_PRODUCER attributes { key: "server.address" value { string_value: "::ffff:10.0.0.1" } } }
 		spans { kind: SPAN_KIND_CONSUMER attributes { key: "network.peer.address" value { string_value: "::1" } } }
+		spans {
+			kind: SPAN_KIND_INTERNAL dropped_events_count: 1
+			attributes { key: "server.address" value { string_value: "db" } }
+			attributes { key: "ok" value { bool_value: false } }
+			attributes { key: "share" value { double_value: 0.25 } }
+			attributes { key: "limit" value { double_value: inf } }
+			events { name: "retry" time_unix_nano: 2000 }
+			events {
+				name: "exception" time_unix_nano: 3000
+				attributes { key: "type" value { string_value: "E" } }
+				attributes { key: "n" value { int_value: 2 } }
+				attributes { key: "fatal" value { bool_value: true } }
+			}
+		}
 	}
 }`
 
@@ -53,7 +67,11 @@ const want = `[
 {"kind":"PRODUCER","timestamp":0,"duration":1,"localEndpoint":{"serviceName":"unknown_service"},"remoteEndpoint":{"ipv4":"10.0.0.1"},
  "tags":{"server.address":"::ffff:10.0.0.1","otel.scope.name":"","otel.scope.version":""}},
 {"kind":"CONSUMER","timestamp":0,"duration":1,"localEndpoint":{"serviceName":"unknown_service"},"remoteEndpoint":{"ipv6":"::1"},
- "tags":{"network.peer.address":"::1","otel.scope.name":"","otel.scope.version":""}}
+ "tags":{"network.peer.address":"::1","otel.scope.name":"","otel.scope.version":""}},
+{"timestamp":0,"duration":1,"localEndpoint":{"serviceName":"unknown_service"},
+ "annotations":[{"timestamp":2,"value":"retry"},{"timestamp":3,"value":"\"exception\":{\"type\":\"E\",\"n\":2,\"fatal\":true}"}],
+ "tags":{"server.address":"db","ok":"false","share":"0.25","limit":"Infinity","otel.scope.name":"","otel.scope.version":"",
+  "otel.dropped_events_count":"1"}}
 ]`
 
 func request(t testing.TB) []byte {

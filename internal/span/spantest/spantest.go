@@ -4,6 +4,7 @@ package spantest
 import (
 	"encoding/binary"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"strconv"
@@ -35,24 +36,24 @@ func Server(n int) *span.Span {
 	return s
 }
 
-// Stemmed returns n spans, of two processes, most of which have a stem. Stems take each other's slots, and what follows
-// a stem varies. The second list has the same spans with no stems.
+// Stemmed returns n spans, of two processes, most of which have an entry in the attribute cache. Entries take each other's
+// slots, and the other attributes vary. The second list has the same spans with no entries.
 func Stemmed(seed uint64, n int) (with, without []*span.Span) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	resources := []*span.Resource{shop, {Service: "cart"}}
-	var stems [6]span.Span
+	var entries [6]span.Span
 	for i := range n {
-		at := random.IntN(len(stems))
-		if stem := &stems[at]; stem.Attrs == nil || random.IntN(20) == 0 {
-			stem.Attrs = []span.Attr{
+		at := random.IntN(len(entries))
+		if entry := &entries[at]; entry.Attrs == nil || random.IntN(20) == 0 {
+			entry.Attrs = []span.Attr{
 				span.String("http.request.method", []string{"GET", "PUT"}[random.IntN(2)]), span.String("url.path", "/"+strconv.Itoa(i)),
 				span.String("server.address", "h\xff"+strconv.Itoa(random.IntN(2))), span.Int("server.port", 80),
 			}[:1+random.IntN(4)]
-			stem.Stem = span.NewStem(at/2, len(stem.Attrs))
+			entry.Stem = span.NewStem(at/2, len(entry.Attrs))
 		}
 		s := Server(i + 1)
 		s.Resource, s.Kind = resources[random.IntN(8)/7], []span.Kind{span.Server, span.Client}[random.IntN(8)/7]
-		s.Attrs, s.Stem = slices.Clone(stems[at].Attrs), stems[at].Stem
+		s.Attrs, s.Stem = slices.Clone(entries[at].Attrs), entries[at].Stem
 		for _, a := range []span.Attr{
 			span.Int("network.peer.port", int64(i)), span.Int("http.response.status_code", 200+int64(random.IntN(8)/7)),
 			span.String("http.route", "/r"+strconv.Itoa(random.IntN(8)/7)),
@@ -67,6 +68,20 @@ func Stemmed(seed uint64, n int) (with, without []*span.Span) {
 		with, without = append(with, s), append(without, &plain)
 	}
 	return with, without
+}
+
+// Rich returns a step inside Server(n-1), with events and every type of value.
+func Rich(n int) *span.Span {
+	s, request := Server(n), Server(n-1)
+	s.TraceID, s.Parent, s.Kind, s.Protocol, s.Name = request.TraceID, request.ID, span.Internal, 0, "price"
+	s.Attrs = []span.Attr{span.Float("share", 0.25), span.Bool("cached", true), span.Bool("stale", false), span.Float("limit", math.Inf(1))}
+	s.Events = []span.Event{
+		{Name: "retry", Time: Epoch + 1e6},
+		{Name: "exception", Time: Epoch + 2e6, Attrs: []span.Attr{
+			span.String("exception.type", "TypeError"), span.Int("n", 2), span.Float("wait", 1.5), span.Bool("fatal", false),
+		}},
+	}
+	return s
 }
 
 // ID returns n as a span ID.

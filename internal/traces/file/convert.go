@@ -1,6 +1,7 @@
 package file
 
 import (
+	"cmp"
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
@@ -8,7 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	commonpb "go.opentelemetry.io/proto/otlp/common/v1"
 	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
@@ -64,7 +64,7 @@ func (c *converter) resource(attrs []span.Attr) *span.Resource {
 	return r
 }
 
-// convertSpan returns nil for one that cannot be placed. A status message and events become attributes.
+// convertSpan returns nil for one that cannot be placed. A status message becomes an attribute.
 func convertSpan(in *tracepb.Span, fromJSON bool) *span.Span {
 	id := func(into, raw []byte) bool {
 		if fromJSON && len(raw) != len(into) { // protojson has taken the hexadecimal digits for base64.
@@ -74,8 +74,9 @@ func convertSpan(in *tracepb.Span, fromJSON bool) *span.Span {
 	}
 	start, end := in.GetStartTimeUnixNano(), max(in.GetEndTimeUnixNano(), in.GetStartTimeUnixNano())
 	s := &span.Span{
-		Sampled: true, Kind: kinds[in.GetKind()], Name: in.GetName(), Start: int64(start), End: int64(end), TraceState: in.GetTraceState(),
-		Failed: in.GetStatus().GetCode() == tracepb.Status_STATUS_CODE_ERROR, Attrs: attributes(in.GetAttributes()),
+		Sampled: true, Kind: cmp.Or(kinds[in.GetKind()], span.Internal), Name: in.GetName(), Start: int64(start), End: int64(end),
+		TraceState: in.GetTraceState(),
+		Failed:     in.GetStatus().GetCode() == tracepb.Status_STATUS_CODE_ERROR, Attrs: attributes(in.GetAttributes()),
 		RemoteParent: in.GetFlags()&uint32(tracepb.SpanFlags_SPAN_FLAGS_CONTEXT_IS_REMOTE_MASK) != 0,
 	}
 	if !id(s.TraceID[:], in.GetTraceId()) || !id(s.ID[:], in.GetSpanId()) || start == 0 || end > math.MaxInt64/2 {
@@ -90,9 +91,9 @@ func convertSpan(in *tracepb.Span, fromJSON bool) *span.Span {
 	if message := in.GetStatus().GetMessage(); message != "" {
 		s.Attrs = append(s.Attrs, span.String("otel.status_description", message))
 	}
-	for i, e := range in.GetEvents() {
-		about := fmt.Sprint(e.GetName(), " after ", time.Duration(e.GetTimeUnixNano()-start), " ", pairs(e.GetAttributes()))
-		s.Attrs = append(s.Attrs, span.String("event."+strconv.Itoa(i+1), strings.TrimSpace(about)))
+	for _, e := range in.GetEvents() {
+		at := int64(min(cmp.Or(e.GetTimeUnixNano(), start), math.MaxInt64/2))
+		s.Events = append(s.Events, span.Event{Name: e.GetName(), Time: at, Attrs: attributes(e.GetAttributes())})
 	}
 	return s
 }
@@ -100,9 +101,14 @@ func convertSpan(in *tracepb.Span, fromJSON bool) *span.Span {
 func attributes(list []*commonpb.KeyValue) []span.Attr {
 	attrs := make([]span.Attr, len(list))
 	for i, kv := range list {
-		if number, ok := kv.GetValue().GetValue().(*commonpb.AnyValue_IntValue); ok {
-			attrs[i] = span.Int(kv.GetKey(), number.IntValue)
-		} else {
+		switch v := kv.GetValue().GetValue().(type) {
+		case *commonpb.AnyValue_IntValue:
+			attrs[i] = span.Int(kv.GetKey(), v.IntValue)
+		case *commonpb.AnyValue_DoubleValue:
+			attrs[i] = span.Float(kv.GetKey(), v.DoubleValue)
+		case *commonpb.AnyValue_BoolValue:
+			attrs[i] = span.Bool(kv.GetKey(), v.BoolValue)
+		default:
 			attrs[i] = span.Attr{Key: kv.GetKey(), Str: plain(kv.GetValue()), IsList: kv.GetValue().GetArrayValue() != nil}
 		}
 	}

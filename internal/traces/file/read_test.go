@@ -18,18 +18,21 @@ const fromAnSDK = `{
   {"traceId": "5B8E", "spanId": "EEE19B7EC3C1B174", "startTimeUnixNano": 1000}
 ]}]}]}`
 
-func TestWhatOnlyAnSDKWritesBecomesText(t *testing.T) {
+func TestAnSDKsSpanKeepsItsValuesAndEvents(t *testing.T) {
 	var got []*span.Span
 	warnings, err := Read(strings.NewReader(fromAnSDK), func(s *span.Span) { got = append(got, s) })
 	if err != nil {
 		t.Fatal(err)
 	}
 	want := []span.Attr{
-		span.String("ok", "true"), span.String("share", "0.5"), span.String("otel.status_description", "broken"),
-		span.String("event.1", "retry after 2µs n=2"),
+		span.Bool("ok", true), span.Float("share", 0.5), span.String("otel.status_description", "broken"),
 	}
 	if len(got) != 1 || got[0].ID.String() != "eee19b7ec3c1b174" || !got[0].Failed || !reflect.DeepEqual(got[0].Attrs, want) {
 		t.Errorf("got %+v", got)
+	}
+	events := []span.Event{{Name: "retry", Time: 3000, Attrs: []span.Attr{span.Int("n", 2)}}}
+	if got[0].Kind != span.Internal || !reflect.DeepEqual(got[0].Events, events) {
+		t.Errorf("got %+v", got[0])
 	}
 	if len(warnings) != 1 || !strings.HasSuffix(warnings[0], "valid ID or time: 1") {
 		t.Errorf("warned %q", warnings)

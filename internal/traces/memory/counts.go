@@ -88,8 +88,8 @@ type counts struct {
 	byDirection map[bool]int
 	overflowed  uint64
 	services    recentServices
-	// byStem and recent hold guesses, which spare nearly every span the map. That is slow to hash a key of several parts.
-	byStem span.Memo[*route]
+	// cached and recent hold guesses, which spare nearly every span the map. That is slow to hash a key of several parts.
+	cached span.Memo[*route]
 	recent [1024]*route
 	seed   maphash.Seed
 	// history holds the closed steps, oldest first.
@@ -108,14 +108,14 @@ func newCounts(since time.Time, width time.Duration, room int, p *pins) counts {
 
 // routeOf returns nil for a span that is no request, but a step inside one.
 func (c *counts) routeOf(s *span.Span) *route {
-	if s.Kind == 0 && s.Parent != (span.ID{}) {
+	if !s.Kind.Incoming() && !s.Kind.Outgoing() && s.Parent != (span.ID{}) {
 		return nil
 	}
 	c.reach(s.End)
-	key := routeKey{side{c.services.of(s.Resource), s.Kind == span.Client || s.Kind == span.Producer}, text.Clip(s.Name, maxName)}
+	key := routeKey{side{c.services.of(s.Resource), s.Kind.Outgoing()}, text.Clip(s.Name, maxName)}
 	var slot **route
 	if s.Stem.Len > 0 {
-		slot, _ = c.byStem.Of(s.Stem)
+		slot, _ = c.cached.Of(s.Stem)
 	} else {
 		slot = &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service.name)+uint64(s.Kind))%uint64(len(c.recent))]
 	}
@@ -153,7 +153,7 @@ func (c *counts) remove(r *route) {
 	c.pins.forget(&r.best)
 	delete(c.routes, r.routeKey)
 	clear(c.recent[:])
-	c.byStem = span.Memo[*route]{}
+	c.cached = span.Memo[*route]{}
 	if r.overflow {
 		return
 	}

@@ -2,8 +2,8 @@ package memory
 
 import (
 	"encoding/json"
+	"fmt"
 	"strconv"
-	"strings"
 
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/traces"
@@ -42,8 +42,12 @@ type (
 		Start      int64             `json:"startTime"`
 		Duration   int64             `json:"duration"`
 		Tags       []jaegerTag       `json:"tags"`
-		Logs       [0]struct{}       `json:"logs"`
+		Logs       []jaegerLog       `json:"logs"`
 		ProcessID  string            `json:"processID"`
+	}
+	jaegerLog struct {
+		Time   int64       `json:"timestamp"`
+		Fields []jaegerTag `json:"fields"`
 	}
 	jaegerReference struct {
 		Type    string `json:"refType"`
@@ -70,9 +74,9 @@ func jaegerJSON(spans []*span.Span) ([]byte, error) {
 			processes[s.Resource], trace.Processes[id] = id, jaegerProcess{s.Resource.Service, jaegerTags(s.Resource.Attrs)}
 		}
 		out := jaegerSpan{
-			TraceID: trace.TraceID, SpanID: s.ID.String(), Name: s.Name, References: []jaegerReference{},
+			TraceID: trace.TraceID, SpanID: s.ID.String(), Name: s.Name, References: []jaegerReference{}, Logs: []jaegerLog{},
 			Start: s.Start / 1000, Duration: (s.End - s.Start) / 1000, ProcessID: processes[s.Resource],
-			Tags: append(jaegerTags(s.Attrs), jaegerTag{"span.kind", "string", kindNames[s.Kind]}),
+			Tags: append(jaegerTags(s.Attrs), jaegerTag{"span.kind", "string", s.Kind.Name()}),
 		}
 		if s.Failed {
 			out.Tags = append(out.Tags, jaegerTag{"otel.status_code", "string", "ERROR"}, jaegerTag{"error", "bool", true})
@@ -86,6 +90,9 @@ func jaegerJSON(spans []*span.Span) ([]byte, error) {
 		for _, l := range s.Links {
 			out.References = append(out.References, jaegerReference{"FOLLOWS_FROM", l.TraceID.String(), l.ID.String()})
 		}
+		for _, e := range s.Events {
+			out.Logs = append(out.Logs, jaegerLog{e.Time / 1000, append([]jaegerTag{{"event", "string", e.Name}}, jaegerTags(e.Attrs)...)})
+		}
 		trace.Spans = append(trace.Spans, out)
 	}
 	return json.Marshal(map[string][]jaegerTrace{"data": {trace}})
@@ -94,14 +101,14 @@ func jaegerJSON(spans []*span.Span) ([]byte, error) {
 func jaegerTags(attrs []span.Attr) []jaegerTag {
 	tags := make([]jaegerTag, len(attrs))
 	for i, a := range attrs {
-		switch {
-		case a.IsInt:
-			tags[i] = jaegerTag{a.Key, "int64", a.Int}
-		case a.IsList:
-			list, _ := json.Marshal(strings.Split(a.Str, "\n")) // Strings always encode.
+		switch value := a.JSONValue().(type) {
+		case int64, float64, bool: // Jaeger has Go's names for these.
+			tags[i] = jaegerTag{a.Key, fmt.Sprintf("%T", value), value}
+		case []string:
+			list, _ := json.Marshal(value) // Strings always encode.
 			tags[i] = jaegerTag{a.Key, "string", string(list)}
 		default:
-			tags[i] = jaegerTag{a.Key, "string", a.Str}
+			tags[i] = jaegerTag{a.Key, "string", value}
 		}
 	}
 	return tags

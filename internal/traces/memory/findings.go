@@ -18,8 +18,10 @@ var delays = []struct{ key, text string }{
 }
 
 func findings(t *traces.Trace) (found []traces.Finding) {
-	if at := firstFailure(t.Spans); at >= 0 {
+	if at := firstFailure(t.Spans, false); at >= 0 {
 		found = append(found, traces.Finding{Kind: traces.FoundFailure, Span: at, Text: "First to fail"})
+	} else if at := firstFailure(t.Spans, true); at >= 0 {
+		found = append(found, traces.Finding{Kind: traces.FoundFailure, Span: at, Text: "Failed after the response"})
 	}
 	at := slices.IndexFunc(t.Spans, func(s traces.Span) bool { return s.ID == t.Longest.ID && s.Critical == t.Longest.Critical })
 	found = append(found, traces.Finding{Kind: traces.FoundTime, Span: at, Text: "Most of the time", Duration: t.Longest.Critical})
@@ -37,16 +39,20 @@ func findings(t *traces.Trace) (found []traces.Finding) {
 			found = append(found, traces.Finding{Kind: traces.FoundByKernel, Span: at, Text: delay.text, Duration: time.Duration(micros) * time.Microsecond})
 		}
 	}
+	if at := slices.IndexFunc(t.Spans, func(s traces.Span) bool { return s.AfterResponse }); at >= 0 {
+		found = append(found, traces.Finding{Kind: traces.FoundLate, Span: at, Text: "After the response"})
+	}
 	return found
 }
 
-// firstFailure returns the failed span that ended first, of those with no failure below them, or -1.
-func firstFailure(spans []traces.Span) int {
+// firstFailure returns the failed span that ended first, of those with no failure below them, or -1. It looks at
+// either the work after a response or the rest.
+func firstFailure(spans []traces.Span, late bool) int {
 	first, later := -1, -1
 	// shallowest is the least depth from the span after this one down to later, the next that has failed.
 	shallowest := 0
 	for i, s := range slices.Backward(spans) {
-		if !s.Failed {
+		if !s.Failed || s.AfterResponse != late {
 			shallowest = min(shallowest, s.Depth)
 			continue
 		}
@@ -61,7 +67,7 @@ func firstFailure(spans []traces.Span) int {
 
 func highest(spans []traces.Span, key string) (at int, value int64) {
 	for i := range spans {
-		if n, _ := spans[i].Number(key); n > value {
+		if n, _ := spans[i].Attributes.Number(key); n > value && !spans[i].AfterResponse {
 			at, value = i, n
 		}
 	}

@@ -2,13 +2,14 @@ package memory
 
 import (
 	"encoding/binary"
-	"strconv"
+	"slices"
 
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/text"
 )
 
-// A record is a header, and then the name, the service and its namespace if it has no source, the trace state, the links and the attributes.
+// A record is a header, and then the name, the service and its namespace if it has no source, the trace state, the links,
+// the events if it has any, and the attributes.
 type record []byte
 
 // The offsets in a header.
@@ -32,14 +33,7 @@ const (
 
 	flagFailed       = 1
 	flagRemoteParent = 2
-)
-
-// The types of value, which an attribute has beside the number of its key.
-const (
-	typeString = iota
-	typeInt
-	typeList
-	typeBits = 2
+	flagEvents       = 4
 )
 
 var order = binary.LittleEndian
@@ -55,6 +49,7 @@ func next(chunk *[]byte) record {
 func (r record) source() uint16      { return order.Uint16(r[atSource:]) }
 func (r record) kind() span.Kind     { return span.Kind(r[atKind]) }
 func (r record) failed() bool        { return r[atFlags]&flagFailed != 0 }
+func (r record) remoteParent() bool  { return r[atFlags]&flagRemoteParent != 0 }
 func (r record) trace() span.TraceID { return span.TraceID(r[atTrace:]) }
 func (r record) id() span.ID         { return span.ID(r[atID:]) }
 func (r record) parent() span.ID     { return span.ID(r[atParent:]) }
@@ -63,12 +58,15 @@ func (r record) end() int64          { return int64(order.Uint64(r[atEnd:])) }
 func (r record) sequence() uint64    { return order.Uint64(r[atSequence:]) }
 
 // body is what follows a header.
-type body struct{ name, service, namespace, state, links, attrs []byte }
+type body struct{ name, service, namespace, state, links, events, attrs []byte }
 
 func (r record) body() (b body) {
 	b.attrs = r[headerSize:]
 	b.name, b.service, b.namespace = takeBytes(&b.attrs), takeBytes(&b.attrs), takeBytes(&b.attrs)
 	b.state, b.links = takeBytes(&b.attrs), takeBytes(&b.attrs)
+	if r[atFlags]&flagEvents != 0 {
+		b.events = takeBytes(&b.attrs)
+	}
 	return b
 }
 
@@ -119,117 +117,87 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 			b[len(b)-1] = 1
 		}
 	}
+	if len(s.Events) > 0 {
+		b[atFlags] |= flagEvents
+		b = k.appendEvents(b, s.Events)
+	}
 	rest, number := s.Attrs, uint16(inlineKey)
 	if s.Stem.Len > 0 {
-		stem, known := k.stems.Of(s.Stem)
+		cached, known := k.cached.Of(s.Stem)
 		if !known {
-			stem.bytes, stem.last = k.appendAttrs(stem.bytes[:0], rest[:s.Stem.Len], number)
+			cached.bytes, cached.last = k.appendAttrs(cached.bytes[:0], rest[:s.Stem.Len], number)
 		}
-		b, rest, number = append(b, stem.bytes...), rest[s.Stem.Len:], stem.last
+		b, rest, number = append(b, cached.bytes...), rest[s.Stem.Len:], cached.last
 	}
 	b, _ = k.appendAttrs(b, rest, number)
 	order.PutUint16(b[atSize:], uint16(len(b)))
 	return b
 }
 
-// appendAttrs takes the number of the key before the first, and returns that of the last.
-func (k *keys) appendAttrs(b []byte, attrs []span.Attr, number uint16) ([]byte, uint16) {
-	for i := range attrs {
-		a, valueType := &attrs[i], uint64(typeString)
-		number = k.number(a.Key, number)
-		if tag := number<<typeBits + typeString; tag < 0x80 && number != inlineKey && len(a.Str) < 0x80 && !a.IsInt && !a.IsList {
-			b = append(append(b, byte(tag), byte(len(a.Str))), a.Str...) // As below, but quicker.
-			continue
-		}
-		if a.IsInt {
-			valueType = typeInt
-		} else if a.IsList {
-			valueType = typeList
-		}
-		if b = binary.AppendUvarint(b, uint64(number)<<typeBits|valueType); number == inlineKey {
-			b = appendString(b, a.Key)
-		}
-		if a.IsInt {
-			b = binary.AppendUvarint(b, uint64(a.Int))
-		} else {
-			b = appendString(b, a.Str)
-		}
+// appendEvents appends their size and then, for each, its time, its name and its attributes.
+func (k *keys) appendEvents(b []byte, events []span.Event) []byte {
+	start := len(b)
+	for _, e := range events {
+		b = appendString(binary.AppendUvarint(b, uint64(e.Time)), e.Name)
+		attrs := len(b)
+		b, _ = k.appendAttrs(b, e.Attrs, inlineKey)
+		b = prefixSize(b, attrs)
 	}
-	return b, number
+	return prefixSize(b, start)
 }
 
-// shorten returns as much of s as fits a record. Long values are cut before any attribute is left out.
+// prefixSize makes the end of b, from start on, something that takeBytes reads.
+func prefixSize(b []byte, start int) []byte {
+	var size [binary.MaxVarintLen64]byte
+	return slices.Insert(b, start, binary.AppendUvarint(size[:0], uint64(len(b)-start))...)
+}
+
+// takeEvent reads the first of a body's events.
+func takeEvent(events *[]byte) (time int64, name, attrs []byte) {
+	return int64(takeNumber(events)), takeBytes(events), takeBytes(events)
+}
+
+// shorten returns as much of s as fits a record. Long values are cut before any attribute is left out, and the span's own
+// attributes come before events, but leave those a third of the room.
 func shorten(s *span.Span) *span.Span {
 	const maxValue, maxLinks, overhead = 2048, 64, 32
 	short := *s
-	short.Name, short.TraceState, short.Attrs, short.Stem = text.Clip(s.Name, maxName), "", nil, span.Stem{}
+	short.Name, short.TraceState, short.Events, short.Stem = text.Clip(s.Name, maxName), "", nil, span.Stem{}
 	short.Links = s.Links[:min(len(s.Links), maxLinks)]
-	room := maxRecord - headerSize - 3*(maxName+overhead) - maxLinks*linkSize
-	for _, a := range s.Attrs {
-		a.Key, a.Str = text.Clip(a.Key, maxName), text.Clip(a.Str, maxValue)
-		if size := len(a.Key) + len(a.Str) + overhead; size <= room {
-			short.Attrs, room = append(short.Attrs, a), room-size
+	room := maxRecord - headerSize - 3*(maxName+overhead) - maxLinks*linkSize - overhead
+	fits := func(size int) bool {
+		if size += overhead; size > room {
+			return false
+		}
+		room -= size
+		return true
+	}
+	fit := func(attrs []span.Attr) (kept []span.Attr) {
+		for _, a := range attrs {
+			if a.Key, a.Str = text.Clip(a.Key, maxName), text.Clip(a.Str, maxValue); fits(len(a.Key) + len(a.Str)) {
+				kept = append(kept, a)
+			}
+		}
+		return kept
+	}
+	reserved := min(len(s.Events), 1) * room / 3
+	room -= reserved
+	short.Attrs = fit(s.Attrs)
+	room += reserved
+	for _, e := range s.Events {
+		if e.Name = text.Clip(e.Name, maxName); fits(len(e.Name)) {
+			e.Attrs = fit(e.Attrs)
+			short.Events = append(short.Events, e)
 		}
 	}
 	return &short
-}
-
-// attr is an attribute that still lies in its record.
-type attr struct {
-	key       string
-	valueType uint64
-	text      []byte
-	number    int64
-}
-
-func (a *attr) appendValue(b []byte) []byte {
-	if a.valueType == typeInt {
-		return strconv.AppendInt(b, a.number, 10)
-	}
-	return append(b, a.text...)
-}
-
-// take reads the first of a body's attributes into a, and reports whether there was one.
-func (k *keys) take(attrs *[]byte, a *attr) bool {
-	if len(*attrs) == 0 {
-		return false
-	}
-	tag := takeNumber(attrs)
-	if *a = (attr{valueType: tag & (1<<typeBits - 1)}); tag>>typeBits == inlineKey {
-		a.key = string(takeBytes(attrs))
-	} else {
-		a.key = k.names[tag>>typeBits]
-	}
-	if a.valueType == typeInt {
-		a.number = int64(takeNumber(attrs))
-	} else {
-		a.text = takeBytes(attrs)
-	}
-	return true
-}
-
-// first returns the value of the earliest of these keys that the attributes have, or "".
-func (k *keys) first(attrs []byte, wanted ...string) string {
-	var found attr
-	for a := (attr{}); k.take(&attrs, &a); {
-		for i, key := range wanted {
-			if a.key == key {
-				found, wanted = a, wanted[:i]
-				break
-			}
-		}
-	}
-	if found.valueType == typeInt {
-		return strconv.FormatInt(found.number, 10)
-	}
-	return string(found.text)
 }
 
 // decode needs the lock.
 func (s *Store) decode(r record) span.Span {
 	b := r.body()
 	sp := span.Span{
-		TraceID: r.trace(), ID: r.id(), Parent: r.parent(), RemoteParent: r[atFlags]&flagRemoteParent != 0, Sampled: true,
+		TraceID: r.trace(), ID: r.id(), Parent: r.parent(), RemoteParent: r.remoteParent(), Sampled: true,
 		Kind: r.kind(), Failed: r.failed(), Name: string(b.name), Start: r.start(), End: r.end(),
 		Resource: s.sources.list[r.source()].resource, TraceState: string(b.state),
 	}
@@ -242,11 +210,11 @@ func (s *Store) decode(r record) span.Span {
 	for l := b.links; len(l) > 0; l = l[linkSize:] {
 		sp.Links = append(sp.Links, span.Link{TraceID: span.TraceID(l), ID: span.ID(l[len(sp.TraceID):]), Sampled: l[linkSize-1] != 0})
 	}
-	for a := (attr{}); s.keys.take(&b.attrs, &a); {
-		sp.Attrs = append(sp.Attrs, span.Attr{
-			Key: a.key, Str: string(a.text), Int: a.number, IsInt: a.valueType == typeInt, IsList: a.valueType == typeList,
-		})
+	for len(b.events) > 0 {
+		time, name, attrs := takeEvent(&b.events)
+		sp.Events = append(sp.Events, span.Event{Name: string(name), Time: time, Attrs: s.keys.decode(attrs)})
 	}
+	sp.Attrs = s.keys.decode(b.attrs)
 	return sp
 }
 

@@ -22,10 +22,13 @@ func (s *Store) Search(q traces.Query) traces.Results {
 	m := matcher{Query: q, store: s, text: lower([]byte(q.Text))}
 	top := ranking{limit: cmp.Or(q.Limit, traces.DefaultLimit)}
 	due := s.due(q.After, q.Until)
+	if (q.Slowest || q.Min > 0) && q.Route == "" {
+		m.late = s.lateSpans()
+	}
 	s.each(func(r record) {
 		rank := r.end()
 		if q.Slowest {
-			rank -= r.start()
+			rank = m.waited(r)
 		}
 		if top.admits(rank) && (due == nil || due[r.trace()]) && m.matches(r) {
 			top.add(r.trace(), rank)
@@ -34,21 +37,12 @@ func (s *Store) Search(q traces.Query) traces.Results {
 	top.settle()
 	results.More = top.more
 
-	trees := make(map[span.TraceID]*tree, len(top.list))
-	for _, c := range top.list {
-		trees[c.trace] = &tree{}
+	ids, known := make([]span.TraceID, len(top.list)), names{}
+	for i, c := range top.list {
+		ids[i] = c.trace
 	}
-	known := names{}
-	s.each(func(r record) {
-		if t := trees[r.trace()]; t != nil {
-			t.nodes = append(t.nodes, s.node(r, known))
-		}
-	})
-	for id, t := range trees {
-		if len(t.nodes) > 0 { // It may have been evicted meanwhile.
-			t.arrange()
-			results.Traces = append(results.Traces, s.summary(id, t))
-		}
+	for id, t := range s.trees(ids, func(r record) *node { return s.node(r, known) }) {
+		results.Traces = append(results.Traces, s.summary(id, t))
 	}
 	slices.SortFunc(results.Traces, func(a, b traces.Summary) int {
 		if q.Slowest && a.Duration != b.Duration {
@@ -118,13 +112,21 @@ func (r *ranking) settle() {
 type matcher struct {
 	traces.Query
 	store        *Store
+	late         map[spanKey]bool
 	text, buffer []byte
+}
+
+// waited returns how long a span made a request that is asked about wait.
+func (m *matcher) waited(r record) int64 {
+	if len(m.late) > 0 && m.late[spanKey{r.trace(), r.id()}] && (m.Service == "" || r.kind() != span.Server) {
+		return 0
+	}
+	return r.end() - r.start()
 }
 
 // matches needs the lock.
 func (m *matcher) matches(r record) bool {
-	duration := r.end() - r.start()
-	if duration < int64(m.Min) || m.Max != 0 && duration > int64(m.Max) || m.Failed && !r.failed() ||
+	if m.Min > 0 && m.waited(r) < int64(m.Min) || m.Max != 0 && r.end()-r.start() > int64(m.Max) || m.Failed && !r.failed() ||
 		m.Service != "" && !m.store.service(r).is(m.Service) {
 		return false
 	}
@@ -139,11 +141,20 @@ func (m *matcher) matches(r record) bool {
 	if len(m.text) >= traces.MinIDDigits && bytes.HasPrefix(m.buffer, m.text) {
 		return true
 	}
-	m.buffer = append(m.buffer[:0], b.name...)
-	for a := (attr{}); m.store.keys.take(&b.attrs, &a); {
-		m.buffer = a.appendValue(append(append(append(m.buffer, 0), a.key...), '='))
+	m.buffer = m.buffer[:0]
+	for m.spell(b.name, b.attrs); len(b.events) > 0; {
+		_, name, attrs := takeEvent(&b.events)
+		m.spell(name, attrs)
 	}
 	return bytes.Contains(lower(m.buffer), m.text)
+}
+
+// spell adds a span or an event to the buffer.
+func (m *matcher) spell(name, attrs []byte) {
+	m.buffer = append(append(m.buffer, 0), name...)
+	for a := (attr{}); m.store.keys.take(&attrs, &a); {
+		m.buffer = a.appendValue(append(append(append(m.buffer, 0), a.key...), '='))
+	}
 }
 
 // lower works in place while the text is ASCII.

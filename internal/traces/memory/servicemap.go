@@ -47,7 +47,7 @@ func (s *Store) Map() traces.Map {
 		return call{from: g.number(traces.Node{Name: of.name, Namespace: of.namespace, Kind: traces.Traced}), failed: r.failed(), duration: r.end() - r.start()}
 	}
 	s.each(func(r record) {
-		if r.kind() == 0 || r.kind() == span.Server {
+		if !r.kind().Outgoing() && r.kind() != span.Consumer {
 			return
 		}
 		c, peer := describe(r), s.peerNode(r.body())

@@ -28,7 +28,9 @@ func newFixture(t testing.TB, size int) *fixture {
 	f := &fixture{resources: map[string]*span.Resource{}}
 	var err error
 	f.Store, err = New(Options{
-		Size: size, OTLP: func(spans []*span.Span) ([]byte, error) { return fmt.Appendf(nil, "%s %+v", spans[0].Resource.Service, *spans[0]), nil },
+		Size: size, OTLP: func(spans []*span.Span) ([]byte, error) {
+			return fmt.Appendf(nil, "%s %+v", spans[0].Resource.Service, *spans[0]), nil
+		},
 		Since: time.Unix(0, spantest.Epoch), Step: 5 * time.Second,
 		Now: func() time.Time { return time.Unix(0, spantest.Epoch+f.clock) },
 	})
@@ -94,7 +96,7 @@ func TestSpansComeBackAsTheyWent(t *testing.T) {
 	f := newFixture(t, 8<<20)
 	for i := 1; i <= 500; i++ {
 		s := f.span(i, i, random.IntN(3), fmt.Sprint("s", random.IntN(9), " name", i), 1, 2)
-		s.Kind, s.Failed, s.RemoteParent = span.Kind(random.IntN(5)), random.IntN(2) == 0, random.IntN(2) == 0
+		s.Kind, s.Failed, s.RemoteParent = span.Kind(random.IntN(6)), random.IntN(2) == 0, random.IntN(2) == 0
 		s.TraceState = strings.Repeat("a=b", random.IntN(2))
 		for range random.IntN(3) {
 			s.Links = append(s.Links, span.Link{TraceID: traceID(random.Int()), ID: spantest.ID(random.Int()), Sampled: random.IntN(2) == 0})
@@ -103,14 +105,18 @@ func TestSpansComeBackAsTheyWent(t *testing.T) {
 			key := strings.Repeat(fmt.Sprint("k", random.IntN(2*maxKeys)), random.IntN(3))
 			s.Attrs = append(s.Attrs, []span.Attr{
 				span.Int(key, int64(random.Uint64())), span.String(key, strings.Repeat("é", random.IntN(200))), {Key: key, Str: "a\nb", IsList: true},
-			}[random.IntN(3)])
+				span.Float(key, random.NormFloat64()), span.Bool(key, random.IntN(2) == 0),
+			}[random.IntN(5)])
+		}
+		for range random.IntN(3) {
+			s.Events = append(s.Events, span.Event{Name: s.Name, Time: int64(random.Uint64()), Attrs: append([]span.Attr(nil), s.Attrs[:len(s.Attrs)/2]...)})
 		}
 		f.add(s)
 		equal(t, "the span", f.load(s.TraceID).nodes[0].whole, s)
 	}
 }
 
-func TestStemsChangeNothingStored(t *testing.T) {
+func TestTheAttributeCacheChangesNothingStored(t *testing.T) {
 	with, without := spantest.Stemmed(1, 2000)
 	got, want := newFixture(t, 8<<20), newFixture(t, 8<<20)
 	for i := range with {
@@ -218,5 +224,15 @@ func BenchmarkAdd(b *testing.B) {
 		s.End, s.Failed = spantest.Epoch+int64(i)*20_000, r%100 == 0
 		s.Start = s.End - int64(r>>41)
 		f.Add(s, true, true)
+	}
+}
+
+func TestALargeSpanKeepsItsFirstEvents(t *testing.T) {
+	f, long := newFixture(t, MinSize), span.String("exception.stacktrace", strings.Repeat("x", 100_000))
+	s := f.span(1, 1, 0, "shop GET", 0, 1, slices.Repeat([]span.Attr{long}, 50)...)
+	s.Events = slices.Repeat([]span.Event{{Name: "exception", Attrs: []span.Attr{long}}}, 5000)
+	f.add(s)
+	if got := f.load(s.TraceID).nodes[0].whole; f.Cut() != 1 || len(f.scratch) > maxRecord || len(got.Attrs) == 0 || len(got.Events[0].Attrs) != 1 {
+		t.Errorf("%d bytes, with %d attributes and %d events", len(f.scratch), len(got.Attrs), len(got.Events))
 	}
 }

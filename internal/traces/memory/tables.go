@@ -22,7 +22,7 @@ type keys struct {
 	numbers map[string]uint16
 	// follower guesses a key from the one before it, which spares nearly all of them the hashing. It has two guesses each.
 	follower [maxKeys][2]uint16
-	stems    span.Memo[encodedAttrs]
+	cached   span.Memo[encodedAttrs]
 }
 
 type encodedAttrs struct {

@@ -4,7 +4,6 @@ import (
 	"net"
 	"slices"
 	"strconv"
-	"strings"
 	"time"
 
 	"github.com/underspan/underspan/internal/span"
@@ -20,18 +19,12 @@ var (
 	}
 )
 
-var kindNames = [...]string{
-	0: "internal", span.Server: "server", span.Client: "client", span.Producer: "producer", span.Consumer: "consumer",
-}
-
 // node needs the lock.
 func (s *Store) node(r record, known names) *node {
 	b := r.body()
-	n := &node{
-		id: r.id(), parent: r.parent(), start: r.start(), end: r.end(), failed: r.failed(),
-		service: s.service(r), name: known.of(b.name), detail: text.Clip(s.keys.first(b.attrs, detailKeys...), maxName),
-	}
-	if n.detail == "" && (r.kind() == span.Client || r.kind() == span.Producer) {
+	n := bareNode(r)
+	n.service, n.name, n.detail = s.service(r), known.of(b.name), text.Clip(s.keys.first(b.attrs, detailKeys...), maxName)
+	if n.detail == "" && n.kind.Outgoing() {
 		n.detail = s.peer(b)
 	}
 	return n
@@ -58,6 +51,10 @@ func (s *Store) summary(id span.TraceID, t *tree) traces.Summary {
 		if n.failed {
 			sum.Errors++
 		}
+		if n.late {
+			sum.Late++
+		}
+		sum.Extent = max(sum.Extent, time.Duration(n.end-t.top.start))
 		if n.critical > longest.critical {
 			longest = n
 		}
@@ -76,26 +73,39 @@ func (s *Store) summary(id span.TraceID, t *tree) traces.Summary {
 	if held, ok := s.pins.byTrace[id]; ok {
 		horizon = held.horizon
 	}
-	sum.Partial = horizon != 0 && t.top.start <= horizon
+	sum.Partial = horizon != 0 && t.top.start <= horizon || root.mayHaveLostRequest(horizon)
 	return sum
+}
+
+// trees returns those of the traces that are held, arranged. It calls makeNode with the lock held.
+func (s *Store) trees(ids []span.TraceID, makeNode func(record) *node) map[span.TraceID]*tree {
+	trees := make(map[span.TraceID]*tree, len(ids))
+	for _, id := range ids {
+		trees[id] = &tree{}
+	}
+	s.each(func(r record) {
+		if t := trees[r.trace()]; t != nil {
+			t.nodes = append(t.nodes, makeNode(r))
+		}
+	})
+	for id, t := range trees {
+		if len(t.nodes) == 0 {
+			delete(trees, id)
+		} else {
+			t.arrange()
+		}
+	}
+	return trees
 }
 
 // load returns a trace in full, arranged, or nil.
 func (s *Store) load(id span.TraceID) *tree {
-	var t tree
 	known := names{}
-	s.each(func(r record) {
-		if r.trace() == id {
-			n := s.node(r, known)
-			n.whole = new(s.decode(r))
-			t.nodes = append(t.nodes, n)
-		}
-	})
-	if len(t.nodes) == 0 {
-		return nil
-	}
-	t.arrange()
-	return &t
+	return s.trees([]span.TraceID{id}, func(r record) *node {
+		n := s.node(r, known)
+		n.whole = new(s.decode(r))
+		return n
+	})[id]
 }
 
 // Trace implements traces.Source.
@@ -123,7 +133,7 @@ func (s *Store) Trace(id span.TraceID) *traces.Trace {
 func (n *node) row(origin int64, resource int) traces.Span {
 	row := traces.Span{
 		ID: n.id.String(), Depth: n.depth, Service: n.service.name, Namespace: n.service.namespace,
-		Name: n.name, Detail: n.detail, Kind: kindNames[n.whole.Kind],
+		Name: n.name, Detail: n.detail, Kind: n.kind.Name(), AfterResponse: n.late,
 		Failed: n.failed, Offset: time.Duration(n.start - origin), Duration: time.Duration(n.end - n.start),
 		Self: time.Duration(n.self()), Critical: time.Duration(n.critical), Attributes: attributes(n.whole.Attrs), Resource: resource,
 	}
@@ -144,6 +154,9 @@ func (n *node) row(origin int64, resource int) traces.Span {
 	for _, l := range n.whole.Links {
 		row.Links = append(row.Links, traces.Link{Trace: l.TraceID.String(), Span: l.ID.String()})
 	}
+	for _, e := range n.whole.Events {
+		row.Events = append(row.Events, traces.Event{Name: e.Name, Offset: time.Duration(e.Time - origin), Attributes: attributes(e.Attrs)})
+	}
 	return row
 }
 
@@ -152,15 +165,8 @@ func attributes(attrs []span.Attr) map[string]any {
 	const exact = 1 << 53
 	values := make(map[string]any, len(attrs))
 	for _, a := range attrs {
-		switch {
-		case a.IsInt && (a.Int > exact || a.Int < -exact):
-			values[a.Key] = strconv.FormatInt(a.Int, 10)
-		case a.IsInt:
-			values[a.Key] = a.Int
-		case a.IsList:
-			values[a.Key] = strings.Split(a.Str, "\n")
-		default:
-			values[a.Key] = a.Str
+		if values[a.Key] = a.JSONValue(); a.IsInt && (a.Int > exact || a.Int < -exact) {
+			values[a.Key] = a.Text()
 		}
 	}
 	return values

@@ -9,25 +9,33 @@ import (
 
 // node is as much of a span as its place in a trace depends on.
 type node struct {
-	id, parent   span.ID
-	start, end   int64
-	service      service
-	name, detail string
-	failed       bool
+	id, parent           span.ID
+	start, end           int64
+	service              service
+	name, detail         string
+	kind                 span.Kind
+	failed, remoteParent bool
 	// whole is set only if the trace is wanted in full.
 	whole *span.Span
 
-	depth    int
+	depth int
+	// late is set for work after a response.
+	late     bool
 	children []*node
 	// path is the node's own stretches of the critical path, latest first, and critical is their sum.
 	path     [][2]int64
 	critical int64
 }
 
+// bareNode has no text.
+func bareNode(r record) *node {
+	return &node{id: r.id(), parent: r.parent(), start: r.start(), end: r.end(), kind: r.kind(), failed: r.failed(), remoteParent: r.remoteParent()}
+}
+
 // tree is the spans of one trace.
 type tree struct {
 	nodes []*node
-	// top spans the trace, and has the roots as its children.
+	// top spans the trace but for its late work, and has the roots as its children.
 	top node
 }
 
@@ -35,10 +43,10 @@ type tree struct {
 func (t *tree) arrange() {
 	all := t.nodes
 	slices.SortStableFunc(all, func(a, b *node) int { return cmp.Or(cmp.Compare(a.start, b.start), cmp.Compare(b.end, a.end)) })
-	t.top = node{start: all[0].start, end: all[0].end, depth: -1}
+	t.top = node{start: all[0].start, end: all[0].start, depth: -1}
 	byID := make(map[span.ID]*node, len(all))
 	for _, n := range slices.Backward(all) {
-		byID[n.id], t.top.end = n, max(t.top.end, n.end)
+		byID[n.id] = n
 	}
 	delete(byID, span.ID{})
 	for _, n := range all {
@@ -48,22 +56,26 @@ func (t *tree) arrange() {
 
 	t.nodes = make([]*node, 0, len(all))
 	placed := make(map[*node]bool, len(all))
-	var place func(n *node, depth int)
-	place = func(n *node, depth int) {
+	var place func(n *node, depth int, above span.Phase)
+	place = func(n *node, depth int, above span.Phase) {
+		phase := above.Child(n.kind, n.start, n.end)
+		if n.late = phase.Late; !n.late {
+			t.top.end = max(t.top.end, n.end)
+		}
 		t.nodes, n.depth, placed[n] = append(t.nodes, n), depth, true
 		n.children = slices.DeleteFunc(n.children, func(child *node) bool { return placed[child] })
 		for _, child := range n.children {
-			place(child, depth+1)
+			place(child, depth+1, phase)
 		}
 	}
 	for _, root := range t.top.children {
-		place(root, 0)
+		place(root, 0, span.Phase{})
 	}
 	// Parents are named on the wire, so they can form a circle, to which no root leads.
 	for _, n := range all {
 		if !placed[n] {
 			t.top.children = append(t.top.children, n)
-			place(n, 0)
+			place(n, 0, span.Phase{})
 		}
 	}
 	t.top.walk(t.top.start, t.top.end)
@@ -78,7 +90,7 @@ func (n *node) walk(from, to int64) {
 		}
 	}
 	for _, child := range slices.SortedStableFunc(slices.Values(n.children), func(a, b *node) int { return cmp.Compare(b.end, a.end) }) {
-		if start, end := max(child.start, from), min(child.end, to); start < end {
+		if start, end := max(child.start, from), min(child.end, to); start < end && !child.late {
 			claim(end, to)
 			child.walk(start, end)
 			to = start
@@ -87,11 +99,11 @@ func (n *node) walk(from, to int64) {
 	claim(from, to)
 }
 
-// self returns the time that no child covers.
+// self returns the time that no child covers, of those that n waited for.
 func (n *node) self() int64 {
 	self, covered := n.end-n.start, n.start
 	for _, child := range n.children {
-		if start, end := max(child.start, covered), min(child.end, n.end); start < end {
+		if start, end := max(child.start, covered), min(child.end, n.end); start < end && child.late == n.late {
 			self, covered = self-(end-start), end
 		}
 	}

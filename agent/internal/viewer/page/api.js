@@ -1,4 +1,4 @@
-// What the agent answers under /api. Package browse defines the fields. Times are in nanoseconds.
+// What the agent answers under /api. Package traces defines the fields. Times are in nanoseconds.
 
 /**
  * @typedef {{requests: number, errors: number, rate: number, p50_ns: number, p99_ns: number, max_ns: number}} Stats
@@ -9,12 +9,14 @@
  * @typedef {{from: number, to: number, calls: number, errors: number, mean_ns: number}} Edge
  * @typedef {{nodes: {name: string, namespace?: string, kind: string}[], edges: Edge[], more: boolean}} ServiceMap
  * @typedef {{id: string, service: string, namespace?: string, name: string, detail: string, start: string, duration_ns: number,
- *   span_count: number, errors: number, services: string[], partial: boolean,
+ *   extent_ns: number, late_spans?: number, span_count: number, errors: number, services: string[], partial: boolean,
  *   longest: {id: string, service: string, namespace?: string, name: string, critical_ns: number}}} Summary
  * @typedef {{traces: Summary[], more: boolean}} Results
- * @typedef {Record<string, string | number | string[]>} Attributes
+ * @typedef {Record<string, string | number | boolean | string[]>} Attributes
+ * @typedef {{name: string, offset_ns: number, attributes: Attributes}} SpanEvent
  * @typedef {{id: string, parent?: string, depth: number, service: string, namespace?: string, name: string, detail: string, kind: string,
  *   failed: boolean, status: string, offset_ns: number, duration_ns: number, self_ns: number, critical_ns: number,
+ *   after_response?: boolean, events?: SpanEvent[],
  *   path?: [number, number][], attributes: Attributes, resource: number, links?: {trace: string, span: string}[]}} Span
  * @typedef {{kind: string, span: number, text: string, duration_ns?: number}} Finding
  * @typedef {Summary & {spans: Span[], resources: Attributes[], findings: Finding[]}} Trace

@@ -13,7 +13,13 @@ export const traceTable = (traces) =>
   table(
     ["Request", "Service?", "Duration#", "Most time in?", "Spans#?", "Start#?"],
     traces.map((t) => [
-      html("span", {}, html("a", { href: link(`trace/${t.id}`) }, label(t)), t.errors > 0 && html("span", { class: "badge" }, "failed")),
+      html(
+        "span",
+        {},
+        html("a", { href: link(`trace/${t.id}`) }, label(t)),
+        t.errors > 0 && html("span", { class: "badge" }, "failed"),
+        t.late_spans !== undefined && html("span", { class: "badge late" }, `+${number(t.late_spans)} after response`),
+      ),
       serviceName(serviceOf(t)),
       duration(t.duration_ns),
       html(

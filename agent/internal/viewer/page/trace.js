@@ -3,10 +3,10 @@
 import { getTrace, tracePath } from "./api.js";
 import { html, link, notice, serviceName } from "./dom.js";
 import { clock, count, day, duration, label, percent, serviceOf } from "./format.js";
-import { Waterfall } from "./waterfall.js";
+import { maxEvents, Waterfall } from "./waterfall.js";
 
-/** What only the kernel knows. A key that ends in _us holds microseconds. */
-const kernelFacts = {
+/** TCP and CPU statistics. A key that ends in _us holds microseconds. */
+const statistics = {
   "underspan.tcp.connect_time_us": "Connecting",
   "underspan.tcp.min_rtt_us": "Round trip, at best",
   "underspan.tcp.retransmissions": "Retransmissions",
@@ -32,22 +32,28 @@ const listed = (attributes) => Object.entries(attributes).map(([key, value]) => 
  */
 function details(trace, span) {
   /** @type {[string, string][]} */
-  const facts = Object.entries(kernelFacts)
+  const measured = Object.entries(statistics)
     .filter(([key]) => key in span.attributes)
     .map(([key, title]) => [title, key.endsWith("_us") ? duration(1e3 * Number(span.attributes[key])) : String(span.attributes[key])]);
+  const unlisted = (span.events?.length ?? 0) - maxEvents;
   const parent = span.parent ? `${span.parent}${span.depth === 0 ? ", not held here" : ""}` : "none";
   return html(
     "div",
     {},
     html("h2", {}, serviceName(serviceOf(span)), ` ${span.name}`, span.failed && html("span", { class: "badge" }, span.status || "failed")),
+    span.after_response && html("p", { class: "faint" }, "After the response: the request did not wait for this."),
     section("Time", [
       ["Starts after", duration(span.offset_ns)],
       ["Total", duration(span.duration_ns)],
       ["Self", duration(span.self_ns)],
       ["On the critical path", duration(span.critical_ns)],
     ]),
-    section("From the kernel", facts),
-    section("Attributes", listed(span.attributes).filter(([key]) => !Object.hasOwn(kernelFacts, key))),
+    section("From the kernel", measured),
+    section("Attributes", listed(span.attributes).filter(([key]) => !Object.hasOwn(statistics, key))),
+    ...(span.events ?? [])
+      .slice(0, maxEvents)
+      .map((e) => section("Event", [["Name", e.name], ["Happens after", duration(e.offset_ns)], ...listed(e.attributes)])),
+    unlisted > 0 && html("p", { class: "faint" }, `A download has ${count(unlisted, "more event")}.`),
     section("Links", (span.links ?? []).map((l) => ["Trace", html("a", { href: link(`trace/${l.trace}`, { span: l.span }) }, l.trace)])),
     section("Span", [["Kind", span.kind], ["ID", span.id], ["Parent", parent]]),
     section("Process", listed(trace.resources[span.resource])),
@@ -102,7 +108,8 @@ export async function traceView(query, id) {
     html("div", { class: "findings" }, ...trace.findings.map((finding) => findingButton(trace, finding, waterfall))),
     html("div", { class: "split" }, waterfall.element, panel),
   );
-  waterfall.element.append(html("p", { class: "legend faint" }, "Solid parts are the critical path. Arrow keys move and fold."));
+  const striped = trace.late_spans !== undefined && "Striped ones came after the response. ";
+  waterfall.element.append(html("p", { class: "legend faint" }, "Solid parts are the critical path. ", striped, "Arrow keys move and fold."));
   const asked = trace.spans.findIndex((span) => span.id === query.get("span"));
   return { title: label(trace), content, mounted: () => waterfall.select(asked >= 0 ? asked : trace.findings[0].span) };
 }

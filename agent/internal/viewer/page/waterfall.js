@@ -7,6 +7,9 @@ const rowHeight = 28; // as in style.css
 const spareRows = 10;
 const maxIndent = 12;
 const maxStretches = 200;
+export const maxEvents = 128;
+/** Work after a response can come thousands of times later than the request took, which still gets this share of the width. */
+const requestShare = 0.75; // as in style.css
 
 /** @type {Record<string, string>} */
 const arrows = { client: "→ ", producer: "→ ", consumer: "← " };
@@ -18,6 +21,8 @@ export class Waterfall {
   #rows = [];
   #selected = 0;
   #trace;
+  /** Whether the scale changes at the end of the request. */
+  #broken;
   #onSelect;
   #body = html("div", { class: "rows" });
   #tree = html("div", { class: "tree", role: "tree", tabindex: 0, "aria-label": "Spans" }, this.#body);
@@ -29,10 +34,12 @@ export class Waterfall {
   constructor(trace, onSelect) {
     this.#trace = trace;
     this.#onSelect = onSelect;
-    const ticks = [0, 0.5, 1].map((share) => html("span", {}, duration(share * trace.duration_ns)));
+    this.#broken = trace.duration_ns < requestShare * trace.extent_ns;
+    const middle = this.#broken ? trace.duration_ns : trace.extent_ns / 2;
+    const ticks = [0, middle, trace.extent_ns].map((time) => html("span", {}, duration(time)));
     const columns = [html("span", {}, "Span"), html("span", { class: "time" }, "Total"), html("span", { class: "time spare" }, "Self")];
     const head = html("div", { class: "row head" }, ...columns, html("span", { class: "axis" }, ...ticks));
-    this.element = html("div", { class: "card waterfall" }, head, this.#tree);
+    this.element = html("div", { class: `card waterfall${this.#broken ? " broken" : ""}` }, head, this.#tree);
     this.#tree.addEventListener("scroll", () => this.#draw());
     this.#tree.addEventListener("keydown", (event) => this.#press(event));
     new ResizeObserver(() => this.#draw()).observe(this.#tree);
@@ -104,15 +111,26 @@ export class Waterfall {
   }
 
   /**
+   * Returns a time's place, in percent of the width.
+   * @param {number} time
+   */
+  #place(time) {
+    const { duration_ns: request, extent_ns: whole } = this.#trace;
+    const at = Math.min(Math.max(time, 0), whole);
+    if (!this.#broken) return (100 * at) / (whole || 1);
+    if (at <= request) return (100 * requestShare * at) / (request || 1);
+    return 100 * (requestShare + ((1 - requestShare) * (at - request)) / (whole - request));
+  }
+
+  /**
    * @param {string} kind
    * @param {number} from
    * @param {number} to
    */
   #bar(kind, from, to) {
-    const whole = this.#trace.duration_ns || 1;
     const bar = html("i", { class: kind });
-    bar.style.left = `${(100 * from) / whole}%`;
-    bar.style.width = `${(100 * (to - from)) / whole}%`;
+    bar.style.left = `${this.#place(from)}%`;
+    bar.style.width = `${this.#place(to) - this.#place(from)}%`;
     return bar;
   }
 
@@ -141,6 +159,7 @@ export class Waterfall {
         serviceName(serviceOf(span)),
         html("span", { class: "text" }, arrows[span.kind], text),
         span.failed && html("span", { class: "badge" }, span.status || "failed"),
+        span.after_response && html("span", { class: "badge late spare" }, "after response"),
         resent !== undefined && html("span", { class: "badge warn" }, `${resent} resent`),
       ),
       html("span", { class: "time" }, duration(span.duration_ns)),
@@ -148,11 +167,12 @@ export class Waterfall {
       html(
         "span",
         { class: `track ${span.failed ? "failed" : colour(serviceOf(span))}` },
-        this.#bar("whole", span.offset_ns, span.offset_ns + span.duration_ns),
+        this.#bar(span.after_response ? "late" : "whole", span.offset_ns, span.offset_ns + span.duration_ns),
         ...(span.path ?? [])
           .filter(([from, to]) => (to - from) * maxStretches * 5 >= this.#trace.duration_ns)
           .slice(0, maxStretches)
           .map(([from, to]) => this.#bar("critical", from, to)),
+        ...(span.events ?? []).slice(0, maxEvents).map((e) => this.#bar("event", e.offset_ns, e.offset_ns)),
       ),
     );
     row.addEventListener("click", (event) => {

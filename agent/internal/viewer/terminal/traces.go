@@ -3,6 +3,8 @@ package terminal
 import (
 	"encoding/hex"
 	"fmt"
+	"maps"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,8 +22,6 @@ const (
 	wideEnough = 140
 )
 
-var kinds = map[string]span.Kind{"server": span.Server, "client": span.Client, "producer": span.Producer, "consumer": span.Consumer}
-
 // List draws a row for each trace. Lists that follow one another keep their columns in line, unless a name is long.
 func List(p *screen.Page, list []traces.Summary, titles bool) {
 	columns := []screen.Column{
@@ -37,6 +37,9 @@ func List(p *screen.Page, list []traces.Summary, titles bool) {
 		}
 		if !strings.ContainsAny(name, " /") {
 			name = strings.TrimSpace(name + " " + t.Detail)
+		}
+		if t.Late > 0 {
+			name += fmt.Sprintf(" (+%d after response)", t.Late)
 		}
 		if t.Errors > 0 {
 			failures = screen.Cell{Text: strconv.Itoa(t.Errors), Style: screen.Red}
@@ -61,7 +64,7 @@ func Trace(p *screen.Page, t *traces.Trace) {
 		for _, stretch := range s.Path {
 			rows[i].Path = append(rows[i].Path, [2]int64{origin + int64(stretch[0]), origin + int64(stretch[1])})
 		}
-		if n, _ := s.Number(span.Retransmissions); n > 0 {
+		if n, _ := s.Attributes.Number(span.Retransmissions); n > 0 {
 			rows[i].Note = fmt.Sprint(n, " resent")
 		}
 	}
@@ -89,7 +92,7 @@ func Trace(p *screen.Page, t *traces.Trace) {
 
 func rebuild(s *traces.Span, origin int64) *span.Span {
 	out := &span.Span{
-		Kind: kinds[s.Kind], Failed: s.Failed, Name: s.Name, Start: origin + int64(s.Offset), End: origin + int64(s.Offset+s.Duration),
+		Kind: span.KindNamed(s.Kind), Failed: s.Failed, Name: s.Name, Start: origin + int64(s.Offset), End: origin + int64(s.Offset+s.Duration),
 		Resource: &span.Resource{Service: span.Qualified(s.Namespace, s.Service)}, Links: make([]span.Link, len(s.Links)),
 	}
 	decode(out.ID[:], s.ID)
@@ -97,14 +100,23 @@ func rebuild(s *traces.Span, origin int64) *span.Span {
 	for i, l := range s.Links {
 		decode(out.Links[i].TraceID[:], l.Trace)
 	}
-	for key, value := range s.Attributes {
-		if n, ok := s.Number(key); ok {
-			out.Attrs = append(out.Attrs, span.Int(key, n))
-		} else if text, ok := value.(string); ok {
-			out.Attrs = append(out.Attrs, span.String(key, text))
-		}
+	out.Attrs = attrsOf(s.Attributes)
+	for _, e := range s.Events {
+		out.Events = append(out.Events, span.Event{Name: e.Name, Time: origin + int64(e.Offset), Attrs: attrsOf(e.Attributes)})
 	}
 	return out
+}
+
+// attrsOf keeps integers, and makes text of all else.
+func attrsOf(values traces.Attributes) (attrs []span.Attr) {
+	for _, key := range slices.Sorted(maps.Keys(values)) {
+		if n, ok := values.Number(key); ok {
+			attrs = append(attrs, span.Int(key, n))
+		} else {
+			attrs = append(attrs, span.String(key, fmt.Sprint(values[key])))
+		}
+	}
+	return attrs
 }
 
 // decode leaves id as it is if there are no digits.

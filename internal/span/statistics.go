@@ -1,6 +1,6 @@
 package span
 
-// The keys of what only the kernel knows. All but Retransmissions are in microseconds. docs/spans.md defines each.
+// The keys of the TCP and CPU statistics. All but Retransmissions are in microseconds. docs/spans.md defines each.
 const (
 	ConnectTime     = "underspan.tcp.connect_time_us"
 	RoundTrip       = "underspan.tcp.min_rtt_us"
