@@ -216,6 +216,10 @@ func (p *Pipeline) Scrape(zeroSince time.Time) iter.Seq[*dto.MetricFamily] {
 	return p.metrics.Scrape(zeroSince)
 }
 
+// DefineMetrics adds metrics to those of requests, in place of the ones from any earlier call. One that is as it was keeps
+// its counts. After an error, which names the metric, nothing has changed.
+func (p *Pipeline) DefineMetrics(families []conf.Family) error { return p.metrics.Define(families) }
+
 // KeepWhileRunning keeps the idle series of the services whose processes running yields. It is called now and then,
 // from another goroutine.
 func (p *Pipeline) KeepWhileRunning(running iter.Seq[*span.Resource]) {
@@ -256,7 +260,7 @@ func (p *Pipeline) Exported() uint64 {
 func (p *Pipeline) Losses() report.Losses {
 	losses := report.Losses{
 		Requests: new(tally.Tally).Losses(),
-		Faults:   map[string]uint64{"metrics_overflow": p.metrics.Overflowed(), "metrics_export_failed": 0},
+		Faults:   map[string]uint64{"metrics_overflow": p.metrics.Overflowed(), "metrics_bad_value": p.metrics.BadValues(), "metrics_export_failed": 0},
 	}
 	if p.store != nil {
 		losses.Faults["store_span_cut"], losses.Faults["store_routes_full"] = p.store.Cut(), p.store.Overflowed()

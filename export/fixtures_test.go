@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/underspan/underspan/export"
 	"github.com/underspan/underspan/internal/span"
@@ -22,6 +23,12 @@ import (
 const (
 	keptQueue = "testdata/version1.queue.gz"
 	keptFile  = "testdata/version1.jsonl"
+)
+
+// Commit 99b14b9, the first release, wrote these for keptBatches, a call 30 seconds after the response, and a consumer.
+const (
+	releasedQueue = "testdata/released.queue.gz"
+	releasedFile  = "testdata/released.jsonl"
 )
 
 // keptBatches is one trace that has every field and every kind of value.
@@ -67,8 +74,15 @@ func TestAKeptTraceFileIsContinuedInItsFormat(t *testing.T) {
 }
 
 func TestAKeptDiskQueueIsDelivered(t *testing.T) {
-	dir, lines := t.TempDir(), must(os.ReadFile(keptFile))
-	queue := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(must(os.ReadFile(keptQueue)))))))
+	checkDelivery(t, keptQueue, keptFile, 4)
+	checkDelivery(t, releasedQueue, releasedFile, 6)
+}
+
+// checkDelivery expects a packed queue to be sent as the lines of a file.
+func checkDelivery(t *testing.T, packed, file string, spans int) {
+	t.Helper()
+	dir, lines := t.TempDir(), must(os.ReadFile(file))
+	queue := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(must(os.ReadFile(packed)))))))
 	must(0, os.WriteFile(filepath.Join(dir, "otlp.queue"), queue, 0o600))
 	requests := make(chan string, 16)
 	receiver := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -76,7 +90,7 @@ func TestAKeptDiskQueueIsDelivered(t *testing.T) {
 	}))
 	defer receiver.Close()
 
-	start(t, spantest.Env{otlp + "TRACES_ENDPOINT": receiver.URL, otlp + "PROTOCOL": "http/json", "UNDERSPAN_DISK_QUEUE": dir}).finish(t, 4, nil)
+	start(t, spantest.Env{otlp + "TRACES_ENDPOINT": receiver.URL, otlp + "PROTOCOL": "http/json", "UNDERSPAN_DISK_QUEUE": dir}).finish(t, spans, nil)
 	left := string(lines)
 	for len(requests) > 0 {
 		request := <-requests
@@ -91,17 +105,14 @@ func TestAKeptDiskQueueIsDelivered(t *testing.T) {
 }
 
 func TestAKeptTraceFileOpensAndDownloads(t *testing.T) {
-	source := must(export.OpenFiles("v1", keptFile))
-	if o := source.Overview(0, false); o.Store.Spans != 4 || o.Warnings != nil {
+	source := must(export.OpenFiles("v1", releasedFile))
+	if o := source.Overview(0, false); o.Store.Spans != 6 || o.Warnings != nil {
 		t.Errorf("%d spans, and %q", o.Store.Spans, o.Warnings)
 	}
-	got := string(must(source.Download(keptBatches()[0][0].TraceID, traces.OTLP)))
-	for _, part := range []string{
-		`{"resourceSpans":[{"resource":`, `"stringValue":"shop"`, `"parentSpanId":"0000000000000001"`,
-		`"endTimeUnixNano":"1800000000007000000"`, `"status":{"code":2}`, `"version":"v1"`,
-	} {
-		if !strings.Contains(got, part) {
-			t.Errorf("the download lacks %s: %s", part, got)
-		}
+	if trace := source.Trace(keptBatches()[0][0].TraceID); trace.SpanCount != 5 || trace.Late != 1 || trace.Duration != 10*time.Millisecond {
+		t.Errorf("got %+v", trace.Summary)
 	}
+	expectParts(t, "the download", string(must(source.Download(keptBatches()[0][0].TraceID, traces.OTLP))),
+		`{"resourceSpans":[{"resource":`, `"stringValue":"shop"`, `"parentSpanId":"0000000000000001"`,
+		`"endTimeUnixNano":"1800000000007000000"`, `"status":{"code":2}`, `"version":"v1"`)
 }

@@ -141,16 +141,17 @@ func (p *point) identify() seriesID {
 func (p *point) subtract(old *total) bool {
 	n, h := p.number, p.histogram
 	if n != nil {
-		p.total = &total{start: n.StartTimeUnixNano, time: n.TimeUnixNano, count: uint64(n.GetAsInt())}
+		p.total = &total{start: n.StartTimeUnixNano, time: n.TimeUnixNano, count: uint64(n.GetAsInt()), sum: n.GetAsDouble()}
 	} else {
 		p.total = &total{start: h.StartTimeUnixNano, time: h.TimeUnixNano, count: h.Count, sum: h.GetSum(), buckets: slices.Clone(h.BucketCounts)}
 	}
-	if old == nil || !old.startedAt(p.total.start) || old.count > p.total.count || len(old.buckets) != len(p.total.buckets) {
+	if old == nil || !old.startedAt(p.total.start) || old.count > p.total.count || old.sum > p.total.sum || len(old.buckets) != len(p.total.buckets) {
 		return true
 	}
 	since := min(old.time, p.total.time)
 	if n != nil {
-		n.StartTimeUnixNano, n.Value = since, &metricspb.NumberDataPoint_AsInt{AsInt: int64(p.total.count - old.count)}
+		n.StartTimeUnixNano = since
+		setLike(n, n, int64(p.total.count-old.count), p.total.sum-old.sum)
 	} else {
 		h.StartTimeUnixNano, h.Count, h.Sum, h.Min, h.Max = since, h.Count-old.count, new(h.GetSum()-old.sum), nil, nil
 		for i := range h.BucketCounts {
@@ -158,5 +159,14 @@ func (p *point) subtract(old *total) bool {
 		}
 		h.Exemplars = slices.DeleteFunc(h.Exemplars, func(e *metricspb.Exemplar) bool { return e.TimeUnixNano <= since })
 	}
-	return p.total.count > old.count
+	return p.total.count > old.count || p.total.sum > old.sum
+}
+
+// setLike gives n whichever of two values is of the type that model has.
+func setLike(n, model *metricspb.NumberDataPoint, whole int64, fraction float64) {
+	if _, ok := model.Value.(*metricspb.NumberDataPoint_AsDouble); ok {
+		n.Value = &metricspb.NumberDataPoint_AsDouble{AsDouble: fraction}
+	} else {
+		n.Value = &metricspb.NumberDataPoint_AsInt{AsInt: whole}
+	}
 }

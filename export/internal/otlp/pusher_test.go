@@ -33,6 +33,8 @@ type pushing struct {
 	// points describes each accepted one of the server's durations. calls has those of the service graph's count.
 	points []string
 	calls  []int64
+	// sums has those of the metric named share.
+	sums []float64
 }
 
 func push(t *testing.T, temporality string, script func(*pushing)) {
@@ -63,6 +65,8 @@ func (p *pushing) send(_ context.Context, request []byte) (receipt, *failure) {
 				since(h.StartTimeUnixNano), since(h.TimeUnixNano), h.Count, h.BucketCounts[0], h.GetSum()))
 		} else if strings.HasSuffix(point.metric.Name, "request_total") {
 			p.calls = append(p.calls, point.number.GetAsInt())
+		} else if value, ok := point.number.GetValue().(*metricspb.NumberDataPoint_AsDouble); ok && point.metric.Name == "share" {
+			p.sums = append(p.sums, value.AsDouble)
 		}
 	}
 	return receipt{}, nil
@@ -100,6 +104,23 @@ func TestTemporality(t *testing.T) {
 			p.Shutdown(context.Background())
 			if !slices.Equal(p.points, c.points) || !slices.Equal(p.calls, c.calls) || p.Failed() == 0 {
 				t.Errorf("%q: got %q and %v, with %d failed", temporality, p.points, p.calls, p.Failed())
+			}
+		})
+	}
+}
+
+func TestACounterOfFractions(t *testing.T) {
+	for temporality, want := range map[string][]float64{"": {0, 0.25, 0.25, 0.75}, "delta": {0.25, 0.5}} {
+		push(t, temporality, func(p *pushing) {
+			must(0, p.metrics.Define([]conf.Family{{Name: "share", Attribute: "share", Measure: conf.Value}}))
+			for _, spans := range []int{1, 0, 2} {
+				for range spans {
+					p.metrics.Observe(spantest.Rich(2))
+				}
+				p.minute(0)
+			}
+			if !slices.Equal(p.sums, want) {
+				t.Errorf("%q: got %v", temporality, p.sums)
 			}
 		})
 	}

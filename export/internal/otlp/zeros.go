@@ -27,9 +27,9 @@ func (s sent) zeros(points []point) (zeros []point) {
 				Sum: new(0.0), ExplicitBounds: h.ExplicitBounds, BucketCounts: make([]uint64, len(h.BucketCounts)),
 			}
 		} else {
-			p.number = &metricspb.NumberDataPoint{
-				Attributes: p.number.Attributes, StartTimeUnixNano: at, TimeUnixNano: at, Value: &metricspb.NumberDataPoint_AsInt{},
-			}
+			zero := &metricspb.NumberDataPoint{Attributes: p.number.Attributes, StartTimeUnixNano: at, TimeUnixNano: at}
+			setLike(zero, p.number, 0, 0)
+			p.number = zero
 		}
 		zeros = append(zeros, p)
 	}

@@ -17,8 +17,9 @@ func (m *Metrics) KeepWhileRunning(running iter.Seq[*span.Resource]) {
 // A service lives if one of its processes runs, or another of its series is in use.
 func (m *Metrics) sweep(before tick) {
 	alive, anyIdle := map[string]bool{}, false
+	tables := m.currentTables()
 	var running iter.Seq[*span.Resource]
-	for _, t := range m.tables {
+	for _, t := range tables {
 		m.locked(func() {
 			running = m.running
 			for _, s := range t.list() {
@@ -39,7 +40,7 @@ func (m *Metrics) sweep(before tick) {
 			alive[t.key], alive[t.job] = true, true
 		}
 	}
-	for _, t := range m.tables {
+	for _, t := range tables {
 		m.locked(func() {
 			t.last = nil
 			removeIdle(t.series, t.limit, before, alive)

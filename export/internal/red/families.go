@@ -28,6 +28,8 @@ const (
 func roleOf(s *span.Span) role {
 	server := s.Kind == span.Server
 	switch rpc := s.Protocol == span.GRPC || s.Protocol == span.RPC; {
+	case s.Kind == span.Internal:
+		return noRole
 	case s.Protocol == span.HTTP && server:
 		return httpServer
 	case s.Protocol == span.HTTP:
@@ -62,6 +64,8 @@ type instrument struct {
 	name, unit, help string
 	// unitless leaves the unit unsaid, so that nothing adds it to the name.
 	unitless bool
+	// fractional is set if a counter may add up other than whole numbers.
+	fractional bool
 	// bounds are the ends of the buckets, in the unit. There may be 31, as point.sampled has a bit for each bucket.
 	bounds []float64
 	// measure returns a span's value, if it has one, in nanoseconds where the unit is seconds.
@@ -92,8 +96,15 @@ func (in *instrument) statedUnit() string {
 
 // prometheusName translates the name as a Prometheus server does when it receives OTLP.
 func (in *instrument) prometheusName() string {
-	suffix := map[string]string{seconds: "_seconds", bytes: "_bytes", messages: "_total"}[in.statedUnit()]
-	return strings.TrimSuffix(strings.ReplaceAll(in.name, ".", "_"), suffix) + suffix
+	name := strings.ReplaceAll(in.name, ".", "_")
+	if in.bounds == nil {
+		name = strings.TrimSuffix(name, "_total")
+	}
+	suffix := map[string]string{seconds: "_seconds", bytes: "_bytes"}[in.statedUnit()]
+	if name = strings.TrimSuffix(name, suffix) + suffix; in.bounds == nil {
+		name += "_total"
+	}
+	return name
 }
 
 // The conventions advise these, except for sizes, of which they say nothing.

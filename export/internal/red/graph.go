@@ -204,17 +204,17 @@ func (g *graph) fromUser(to *target, now tick) edge {
 
 // count adds a request. An end that is nil has no duration.
 func (e edge) count(client, server *half) {
-	var failures int64
+	var failures float64
 	if client != nil && client.failed || server != nil && server.failed {
 		failures = 1
 	}
 	e.add(edgeRequests, 1)
 	e.add(edgeFailures, failures) // even 0, or rate() would miss the first failure
 	if client != nil {
-		e.record(edgeClientTime, client.nanos, &client.origin)
+		e.record(edgeClientTime, float64(client.nanos), &client.origin)
 	}
 	if server != nil {
-		e.record(edgeServerTime, server.nanos, &server.origin)
+		e.record(edgeServerTime, float64(server.nanos), &server.origin)
 	}
 }
 

@@ -114,9 +114,11 @@ func (l *labeller) appendLabels(key []byte, attrs []span.Attr, cleaned bool) []b
 		case a == nil:
 		case a.IsInt:
 			key = appendNumber(key, a.Int)
+		case a.Str == "":
+			key = a.AppendText(key)
 		case cleaned:
 			key = append(key, clean(a.Str)...)
-		case a.Str != "":
+		default:
 			key = append(key, a.Str...)
 		}
 		key = append(key, separator[0])

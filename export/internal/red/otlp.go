@@ -31,7 +31,7 @@ const snapshotPart = 256
 // series of no one service, such as the graph's, are under the agent's own. It comes in parts, each made as it is asked for.
 // A part is the caller's, but points share their attributes and bounds, which must not be written to.
 func (m *Metrics) Snapshot(yield func([]*metricspb.ResourceMetrics) bool) {
-	tables, newest := m.list()
+	tables, newest := m.list(m.currentTables())
 	owned := map[string][]*series{}
 	for _, s := range slices.Concat(tables...) {
 		var key string
@@ -80,9 +80,13 @@ func (g *group) add(s *series, now time.Time) {
 		start, end := uint64(min(p.start.UnixNano(), now.UnixNano())), uint64(now.UnixNano())
 		switch data := g.metric(in).Data.(type) {
 		case *metricspb.Metric_Sum:
-			data.Sum.DataPoints = append(data.Sum.DataPoints, &metricspb.NumberDataPoint{
-				Attributes: attrs, StartTimeUnixNano: start, TimeUnixNano: end, Value: &metricspb.NumberDataPoint_AsInt{AsInt: int64(p.sum)},
-			})
+			point := &metricspb.NumberDataPoint{Attributes: attrs, StartTimeUnixNano: start, TimeUnixNano: end}
+			if in.fractional {
+				point.Value = &metricspb.NumberDataPoint_AsDouble{AsDouble: in.inUnit(p.sum)}
+			} else {
+				point.Value = &metricspb.NumberDataPoint_AsInt{AsInt: int64(p.sum)}
+			}
+			data.Sum.DataPoints = append(data.Sum.DataPoints, point)
 		case *metricspb.Metric_Histogram:
 			point := p.otlpHistogram(in)
 			point.Attributes, point.StartTimeUnixNano, point.TimeUnixNano = attrs, start, end
@@ -114,7 +118,7 @@ func (p *point) otlpHistogram(in *instrument) *metricspb.HistogramDataPoint {
 	for _, e := range p.exemplars {
 		out.Exemplars = append(out.Exemplars, &metricspb.Exemplar{
 			TraceId: e.trace[:], SpanId: e.id[:], TimeUnixNano: uint64(e.end),
-			Value: &metricspb.Exemplar_AsDouble{AsDouble: in.inUnit(float64(e.value))},
+			Value: &metricspb.Exemplar_AsDouble{AsDouble: in.inUnit(e.value)},
 		})
 	}
 	return out
@@ -122,7 +126,7 @@ func (p *point) otlpHistogram(in *instrument) *metricspb.HistogramDataPoint {
 
 func (s *series) otlpAttrs() (attrs []*commonpb.KeyValue) {
 	if s.overflow {
-		attrs = append(attrs, &commonpb.KeyValue{Key: overflowAttr, Value: &commonpb.AnyValue{Value: &commonpb.AnyValue_BoolValue{BoolValue: true}}})
+		attrs = append(attrs, keyValue(span.Bool(overflowAttr, true)))
 	}
 	for i, value := range s.values {
 		key := s.of.attrs[i]
@@ -149,8 +153,16 @@ func (t *target) otlpResource() *resourcepb.Resource {
 }
 
 func keyValue(a span.Attr) *commonpb.KeyValue {
-	if a.IsInt {
-		return &commonpb.KeyValue{Key: a.Key, Value: &commonpb.AnyValue{Value: &commonpb.AnyValue_IntValue{IntValue: a.Int}}}
+	value := &commonpb.AnyValue{}
+	switch number, _ := a.Number(); {
+	case a.IsInt:
+		value.Value = &commonpb.AnyValue_IntValue{IntValue: a.Int}
+	case a.IsFloat:
+		value.Value = &commonpb.AnyValue_DoubleValue{DoubleValue: number}
+	case a.IsBool:
+		value.Value = &commonpb.AnyValue_BoolValue{BoolValue: a.Int != 0}
+	default:
+		value.Value = &commonpb.AnyValue_StringValue{StringValue: a.Str}
 	}
-	return &commonpb.KeyValue{Key: a.Key, Value: &commonpb.AnyValue{Value: &commonpb.AnyValue_StringValue{StringValue: a.Str}}}
+	return &commonpb.KeyValue{Key: a.Key, Value: value}
 }

@@ -76,9 +76,9 @@ func (t *table) appendCoarse(key []byte, values string, g grain) []byte {
 		case semconv.HTTPResponseStatusCodeKey, semconv.RPCStatusCodeKey, semconv.DBResponseStatusCodeKey:
 			keep = g == byOutcome
 		case serviceAttr:
-			keep = g < byNode
+			keep = t.family == &spanFamily && g < byNode
 		case spanKindAttr, spanStatusAttr:
-			keep = true
+			keep = t.family == &spanFamily
 		}
 		if !keep {
 			value = ""

@@ -5,7 +5,6 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -29,9 +28,10 @@ func (m *Metrics) Scrape(zeroSince time.Time) iter.Seq[*dto.MetricFamily] {
 }
 
 func (m *Metrics) families(zeroSince time.Time, yield func(*dto.MetricFamily) bool) {
-	all, newest := m.list()
+	tables := m.currentTables()
+	all, newest := m.list(tables)
 	shared := sharedBuckets{}
-	for n, t := range m.tables {
+	for n, t := range tables {
 		labels := make([][]*dto.LabelPair, len(all[n]))
 		for j, s := range all[n] {
 			m.locked(func() { labels[j] = s.labels() })
@@ -53,7 +53,7 @@ func (m *Metrics) families(zeroSince time.Time, yield func(*dto.MetricFamily) bo
 						p = zero
 					}
 					if in.bounds == nil {
-						f.Metric = append(f.Metric, &dto.Metric{Label: labels[j], Counter: &dto.Counter{Value: new(p.sum)}})
+						f.Metric = append(f.Metric, &dto.Metric{Label: labels[j], Counter: &dto.Counter{Value: new(in.inUnit(p.sum))}})
 					} else {
 						f.Metric = append(f.Metric, &dto.Metric{Label: labels[j], Histogram: p.histogram(in, shared)})
 					}
@@ -102,11 +102,8 @@ func (t *target) labels() []*dto.LabelPair {
 func (t *target) infoLabels() []*dto.LabelPair {
 	values := map[string][]string{}
 	for a := range t.attrs {
-		if a.IsInt {
-			a.Str = strconv.FormatInt(a.Int, 10)
-		}
 		name := labelName(a.Key)
-		values[name] = append(values[name], a.Str)
+		values[name] = append(values[name], a.Text())
 	}
 	delete(values, serviceLabel)
 	labels := t.labels()
@@ -133,7 +130,7 @@ func (p *point) histogram(in *instrument, shared sharedBuckets) *dto.Histogram {
 		if e := p.exemplar(i); e != nil {
 			out := newBucket(bound, below)
 			out.Exemplar = &dto.Exemplar{
-				Value: new(in.inUnit(float64(e.value))), Timestamp: timestamppb.New(time.Unix(0, e.end)),
+				Value: new(in.inUnit(e.value)), Timestamp: timestamppb.New(time.Unix(0, e.end)),
 				Label: []*dto.LabelPair{
 					{Name: &traceIDLabel, Value: new(e.trace.String())},
 					{Name: &spanIDLabel, Value: new(e.id.String())},

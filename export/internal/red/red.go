@@ -40,10 +40,9 @@ func ticks(d time.Duration) tick { return tick((d-1)/tickEvery + 1) }
 // Metrics holds every series. It is safe for concurrent use.
 type Metrics struct {
 	// agent owns the series that belong to no one service.
-	agent *target
-	idle  tick
-	// tables lists those of requests, then the graph's and spans.
-	tables []*table
+	agent  *target
+	idle   tick
+	limit  int
 	byRole [roles]*table
 	// spans is nil without span metrics.
 	spans *table
@@ -52,12 +51,17 @@ type Metrics struct {
 
 	// mu guards what follows, and the contents of the tables.
 	mu sync.Mutex
+	// tables lists those of requests, then the graph's, spans and those of defined. A list never changes, but is replaced.
+	tables  []*table
+	defined []defined
+	// overflowedBefore counts for the tables that are gone.
+	overflowedBefore, badValues uint64
 	// seen is the time of the latest span.
 	now, seen tick
 	resting   bool
 	targets   targets
 	key       []byte
-	stems     span.Memo[recentSeries]
+	cached    span.Memo[recentSeries]
 	// graph is nil if it is disabled.
 	graph *graph
 	// running may be nil.
@@ -70,18 +74,18 @@ func New(c conf.Metrics) *Metrics {
 	m := &Metrics{
 		agent: newTarget(&span.Resource{Service: "underspan", Attrs: []span.Attr{span.String(string(semconv.HostNameKey), host)}}),
 		idle:  ticks(cmp.Or(c.IdleTimeout, defaultIdleTimeout)),
+		limit: cmp.Or(c.MaxSeries, defaultMaxSeries),
 		wake:  make(chan struct{}, 1),
 	}
-	limit := cmp.Or(c.MaxSeries, defaultMaxSeries)
 	for i := range families {
-		t := newTable(&families[i], limit)
+		t := newTable(&families[i], m.limit)
 		m.tables, m.byRole[t.role] = append(m.tables, t), t
 	}
 	if !c.ServiceGraph.Disabled {
-		m.graph = newGraph(c.ServiceGraph, limit)
+		m.graph = newGraph(c.ServiceGraph, m.limit)
 		m.tables = append(m.tables, m.graph.edges)
 		if !c.ServiceGraph.NoSpanMetrics {
-			m.spans = newTable(&spanFamily, limit)
+			m.spans = newTable(&spanFamily, m.limit)
 			m.tables = append(m.tables, m.spans)
 		}
 	}
@@ -106,7 +110,7 @@ func (m *Metrics) Observe(s *span.Span) {
 		requests = m.seriesOf(s, t, source)
 		for i := range t.instruments {
 			if value, ok := t.instruments[i].measure(s); ok {
-				requests.record(i, value, &from)
+				requests.record(i, float64(value), &from)
 			}
 		}
 	}
@@ -116,13 +120,16 @@ func (m *Metrics) Observe(s *span.Span) {
 	if m.spans != nil {
 		m.countSpan(s, requests, source, &from)
 	}
+	if len(m.defined) > 0 {
+		m.countDefined(s, source, &from)
+	}
 }
 
 func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
 	if s.Stem.Len == 0 {
 		return m.seriesByKey(s, t, source)
 	}
-	last, known := m.stems.Of(s.Stem)
+	last, known := m.cached.Of(s.Stem)
 	rest := s.Attrs[s.Stem.Len:]
 	if known && last.series.of == t && !last.series.removed && last.target == source.key && t.hasLabels(rest, last.labels) {
 		return last.series.use(source, m.now)
@@ -135,7 +142,8 @@ func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
 	return found
 }
 
-// recentSeries is that of the latest span with a stem, the key of its target, and the labels that follow the stem.
+// recentSeries is that of the latest span with an entry of the attribute cache, the key of its target, and the labels
+// that the entry lacks.
 type recentSeries struct {
 	series *series
 	target string
@@ -160,7 +168,7 @@ func (m *Metrics) Overflowed() (n uint64) {
 	for _, t := range m.tables {
 		n += t.overflowed
 	}
-	return n
+	return n + m.overflowedBefore
 }
 
 // Expire ends the waits of the service graph and removes idle series, until ctx ends.
@@ -229,10 +237,15 @@ func (m *Metrics) locked(f func()) {
 	f()
 }
 
+func (m *Metrics) currentTables() (tables []*table) {
+	m.locked(func() { tables = m.tables })
+	return tables
+}
+
 // list returns the series of each table in the order of their keys, and the newest target for each target's key.
-func (m *Metrics) list() (all [][]*series, newest map[string]*target) {
+func (m *Metrics) list(tables []*table) (all [][]*series, newest map[string]*target) {
 	newest = map[string]*target{}
-	for _, t := range m.tables {
+	for _, t := range tables {
 		var some []*series
 		m.locked(func() {
 			some = t.list()

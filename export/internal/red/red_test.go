@@ -316,7 +316,7 @@ func TestSeriesOverflowAndExpire(t *testing.T) {
 	})
 }
 
-func TestStemsChangeNoSeries(t *testing.T) {
+func TestTheAttributeCacheChangesNoSeries(t *testing.T) {
 	for _, limit := range []int{5, 1000} {
 		synctest.Test(t, func(t *testing.T) {
 			settings := conf.Metrics{MaxSeries: limit, IdleTimeout: time.Minute}

@@ -19,7 +19,7 @@ type table struct {
 	// labels are the Prometheus names of the family's attributes.
 	labels []string
 	// limits are the bounds of each instrument in what it measures, which spares a span the conversion.
-	limits [][]int64
+	limits [][]float64
 
 	limit  int
 	series map[string]*series
@@ -64,7 +64,7 @@ type point struct {
 // exemplar is the last sampled span that fell into a bucket, and its measure.
 type exemplar struct {
 	origin
-	value int64
+	value float64
 }
 
 // exemplar returns that of a bucket, or nil.
@@ -105,9 +105,9 @@ func newTable(f *family, limit int) *table {
 		t.labels = append(t.labels, labelName(string(attr)))
 	}
 	for _, in := range f.instruments {
-		var limits []int64
-		for _, bound := range in.bounds {
-			limits = append(limits, int64(math.Round(bound/in.inUnit(1))))
+		limits := slices.Clone(in.bounds)
+		for i := 0; in.unit == seconds && i < len(limits); i++ {
+			limits[i] = math.Round(limits[i] * float64(time.Second))
 		}
 		t.limits = append(t.limits, limits)
 	}
@@ -154,17 +154,17 @@ func (t *table) list() []*series {
 }
 
 // add adds a value to the point of the i-th instrument, which is all that a counter takes.
-func (s *series) add(i int, value int64) {
+func (s *series) add(i int, value float64) {
 	p := &s.points[i]
 	if p.count == 0 {
 		p.start = time.Now()
 	}
 	p.count++
-	p.sum += float64(value)
+	p.sum += value
 }
 
 // record is add for any instrument.
-func (s *series) record(i int, value int64, from *origin) {
+func (s *series) record(i int, value float64, from *origin) {
 	s.add(i, value)
 	limits, p := s.of.limits[i], &s.points[i]
 	if limits == nil {

@@ -28,7 +28,7 @@ var spanFamily = family{attrs: []attribute.Key{serviceAttr, "span_name", spanKin
 }}
 
 var spanKinds = [...]string{
-	0: "SPAN_KIND_INTERNAL", span.Server: "SPAN_KIND_SERVER", span.Client: "SPAN_KIND_CLIENT",
+	0: "SPAN_KIND_INTERNAL", span.Internal: "SPAN_KIND_INTERNAL", span.Server: "SPAN_KIND_SERVER", span.Client: "SPAN_KIND_CLIENT",
 	span.Producer: "SPAN_KIND_PRODUCER", span.Consumer: "SPAN_KIND_CONSUMER",
 }
 
@@ -62,5 +62,5 @@ func (m *Metrics) countSpan(s *span.Span, requests *series, source *target, from
 	}
 	nanos, _ := duration(s)
 	last.add(spanCalls, 1)
-	last.record(spanLatency, nanos, from)
+	last.record(spanLatency, float64(nanos), from)
 }

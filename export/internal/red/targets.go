@@ -46,7 +46,7 @@ func (t *target) newerThan(other *target) bool {
 // attrs yields what describes the instance, beside its service and its ID. What describes one process is left out.
 func (t *target) attrs(yield func(span.Attr) bool) {
 	for _, a := range t.resource.Attrs {
-		if a.Key == string(semconv.ServiceInstanceIDKey) || strings.HasPrefix(a.Key, "process.") || !a.IsInt && a.Str == "" {
+		if a.Key == string(semconv.ServiceInstanceIDKey) || strings.HasPrefix(a.Key, "process.") || a.IsText() && a.Str == "" {
 			continue
 		}
 		a.Key, a.Str = clean(a.Key), clean(a.Str)
