@@ -23,6 +23,16 @@ type List struct {
 	Len         int
 }
 
+// Find returns the span with an ID, or nil.
+func (l *List) Find(id span.ID) *span.Span {
+	for h := l.first; h != nil; h = h.next {
+		if h.ID == id {
+			return &h.Span
+		}
+	}
+	return nil
+}
+
 // Store accounts for the memory of its lists. The zero value is ready for use.
 type Store struct {
 	Bytes int
@@ -40,10 +50,9 @@ func (st *Store) Add(to *List, s *span.Span) {
 	attrs := append(h.Attrs, s.Attrs...)
 	h.Span = *s
 	h.Attrs = attrs
-	h.size = int(unsafe.Sizeof(*h)) + cap(attrs)*int(unsafe.Sizeof(span.Attr{})) + len(s.TraceState) +
-		len(s.Links)*int(unsafe.Sizeof(span.Link{}))
-	for i := range attrs {
-		h.size += len(attrs[i].Str)
+	h.size = int(unsafe.Sizeof(*h)) + sizeOf(attrs) + len(s.TraceState) + len(s.Links)*int(unsafe.Sizeof(span.Link{}))
+	for _, e := range s.Events {
+		h.size += int(unsafe.Sizeof(e)) + len(e.Name) + sizeOf(e.Attrs)
 	}
 	st.Bytes += h.size
 	if to.last == nil {
@@ -53,6 +62,14 @@ func (st *Store) Add(to *List, s *span.Span) {
 	}
 	to.last = h
 	to.Len++
+}
+
+func sizeOf(attrs []span.Attr) int {
+	size := cap(attrs) * int(unsafe.Sizeof(span.Attr{}))
+	for i := range attrs {
+		size += len(attrs[i].Str)
+	}
+	return size
 }
 
 // Drain empties a list, and shows each span to visit unless that is nil.

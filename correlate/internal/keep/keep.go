@@ -18,9 +18,10 @@ const (
 	defaultMemory = 8 << 20
 	// maxSpans bounds the spans of one trace, before it is kept and after.
 	maxSpans = 256
-	// openFor and settledFor are how long a trace is remembered after its latest span.
+	// openFor and settledFor are how long a trace is remembered after its latest span. The second lets a call start as
+	// long after the response as it can, and then run into a timeout.
 	openFor    = int64(5 * time.Minute)
-	settledFor = int64(10 * time.Second)
+	settledFor = int64(span.LateWindow + time.Minute)
 	// traceBytes is the memory of a trace with no span: itself, and its place in a map that may be half empty.
 	traceBytes = int(unsafe.Sizeof(trace{})) + 64
 )
@@ -40,7 +41,9 @@ type trace struct {
 	// reason is set once it is kept, and refused once the rate has not allowed that.
 	reason  string
 	refused bool
-	latest  int64
+	// served is set once a server span has ended, and ended once the root has.
+	served, ended bool
+	latest        int64
 
 	queue        *queue
 	older, newer *trace
@@ -61,10 +64,10 @@ type Keeper struct {
 	usual  latencies
 	traces map[span.TraceID]*trace
 	// A trace is open if it is kept, or its latest span has a parent in the same process, which has yet to end.
-	// Otherwise it is settled, and the first to make room.
-	open, settled queue
-	store         held.Store
-	spare         *trace
+	// Otherwise it is settled or, if its root has ended and only work after a response can follow, ended. Those make room first.
+	open, settled, ended queue
+	store                held.Store
+	spare                *trace
 
 	tokens   float64
 	refilled int64
@@ -74,7 +77,7 @@ type Keeper struct {
 func (k *Keeper) Configure(rules conf.Keep) {
 	rules.MaxPerSecond, rules.MaxMemory = cmp.Or(rules.MaxPerSecond, defaultRate), cmp.Or(rules.MaxMemory, defaultMemory)
 	if !rules.On() || k.traces == nil {
-		k.traces, k.open, k.settled, k.store = map[span.TraceID]*trace{}, queue{}, queue{}, held.Store{}
+		k.traces, k.open, k.settled, k.ended, k.store = map[span.TraceID]*trace{}, queue{}, queue{}, queue{}, held.Store{}
 		k.tokens = max(rules.MaxPerSecond, 1)
 	}
 	if rules.SlowFactor == 0 {
@@ -95,17 +98,15 @@ func (k *Keeper) Add(s *span.Span, now int64) {
 		return
 	}
 	t := k.traces[s.TraceID]
-	root := s.Parent == span.ID{}
-	if reason == "" && root && (t == nil || t.reason == "") {
-		// The whole trace went well.
-		if t != nil {
-			k.forget(t)
-		}
-		return
-	}
 	if t == nil {
 		t = k.begin(s.TraceID)
 	}
+	root := s.Parent == span.ID{}
+	request := t.requestOf(s)
+	if reason == slow && request != nil && span.AfterResponse(request, s) {
+		reason = "" // Nobody waited for it.
+	}
+	t.served, t.ended = t.served || s.Kind == span.Server, t.ended || root
 	if reason != "" && t.reason == "" {
 		k.keep(t, reason, now)
 	}
@@ -119,12 +120,25 @@ func (k *Keeper) Add(s *span.Span, now int64) {
 		k.store.Add(&t.spans, s)
 	}
 	t.latest = now
-	if t.reason != "" || !root && !s.RemoteParent {
+	switch {
+	case t.reason == "" && t.ended:
+		k.ended.push(t)
+	case t.reason != "" || !s.RemoteParent && request == nil:
 		k.open.push(t)
-	} else {
+	default:
 		k.settled.push(t)
 	}
 	k.makeRoom()
+}
+
+// requestOf returns the parent of s if that is a server span that is held, and so has ended before s.
+func (t *trace) requestOf(s *span.Span) *span.Span {
+	if t.served && s.Kind != span.Server {
+		if parent := t.spans.Find(s.Parent); parent != nil && parent.Kind == span.Server {
+			return parent
+		}
+	}
+	return nil
 }
 
 func (k *Keeper) judge(s *span.Span, now int64) (reason string) {
@@ -178,7 +192,7 @@ func (k *Keeper) Bytes() int { return k.store.Bytes + len(k.traces)*traceBytes }
 
 func (k *Keeper) makeRoom() {
 	for k.Bytes() > int(k.rules.MaxMemory) {
-		t := cmp.Or(k.settled.oldest, k.open.oldest)
+		t := cmp.Or(k.ended.oldest, k.settled.oldest, k.open.oldest)
 		if t.queue == &k.open && t.reason == "" {
 			k.Evicted.Add(1)
 		}
@@ -195,13 +209,16 @@ func (k *Keeper) forget(t *trace) {
 
 // Expire forgets the traces and routes that have been idle.
 func (k *Keeper) Expire(now int64) {
-	for k.settled.oldest != nil && now-k.settled.oldest.latest > settledFor {
-		k.forget(k.settled.oldest)
-	}
-	for k.open.oldest != nil && now-k.open.oldest.latest > openFor {
-		k.forget(k.open.oldest)
-	}
+	k.expire(&k.ended, now-settledFor)
+	k.expire(&k.settled, now-settledFor)
+	k.expire(&k.open, now-openFor)
 	k.usual.expire(now)
+}
+
+func (k *Keeper) expire(q *queue, before int64) {
+	for q.oldest != nil && q.oldest.latest < before {
+		k.forget(q.oldest)
+	}
 }
 
 // push makes t the newest of q, and of no other queue.
