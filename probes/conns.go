@@ -1,7 +1,6 @@
 package probes
 
 import (
-	"sync"
 	"time"
 
 	"github.com/cilium/ebpf"
@@ -17,33 +16,10 @@ const (
 	sweepBatch = 256
 )
 
-// onDemand is a program that the agent runs itself, and the map that holds its input and output.
-type onDemand struct {
-	program *ebpf.Program
-
-	mu   sync.Mutex
-	slot *ebpf.Map
-}
-
-// run replaces *data with the program's output, and returns whether its result is other than 0.
-func (d *onDemand) run(data any) (bool, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if err := d.slot.Put(uint32(0), data); err != nil {
-		return false, err
-	}
-	var packet [14]byte // The kernel insists on an Ethernet header.
-	result, err := d.program.Run(&ebpf.RunOptions{Data: packet[:]})
-	if err != nil {
-		return false, err
-	}
-	return result != 0, d.slot.Lookup(uint32(0), data)
-}
-
 // checkConn asks the kernel about a connection, which drops it if its socket is gone.
 func (t *Tracer) checkConn(sk uint64, seq uint32) (conn bpf.UsConnCheck, open bool) {
 	conn.Sk, conn.Seq = sk, seq
-	_, err := t.checker.run(&conn)
+	_, err := t.checker.Run(&conn)
 	return conn, err == nil && conn.Generation != 0
 }
 

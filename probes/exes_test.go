@@ -34,6 +34,8 @@ func twin(t *testing.T, from string) content.File {
 
 func TestTwinsThatRunTogetherGetTheirOwnKeys(t *testing.T) {
 	tracer := needStage(t).tracer
+	tracer.mu.Lock()
+	defer tracer.mu.Unlock()
 	for range 2 {
 		for from, want := range map[string]bpf.UsRunnerModel{
 			"/proc/self/exe": bpf.UsRunnerModelRUNS_GOROUTINES, "/bin/sh": bpf.UsRunnerModelRUNS_THREADS,
@@ -42,7 +44,7 @@ func TestTwinsThatRunTogetherGetTheirOwnKeys(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			t.Cleanup(func() { tracer.exes.release(used.exe) })
+			defer tracer.exes.release(used.exe)
 			var told bpf.UsRuntime
 			if err := tracer.maps.exes.Lookup(&used.key, &told); err != nil || told.Model != want {
 				t.Errorf("the kernel takes %s for %v (%v), want %v", from, told.Model, err, want)

@@ -34,7 +34,7 @@ func (t *Tracer) Losses() report.Losses {
 			"enrol_failed":       t.lost(bpf.UsLossFAULT_ENROL),
 			"inject_failed":      t.lost(bpf.UsLossFAULT_INJECT),
 			"carried_cut":        t.lost(bpf.UsLossFAULT_CARRIED_CUT),
-			"process_event_lost": t.lost(bpf.UsLossFAULT_PROCESS_EVENT),
+			"process_event_lost": t.lostNews(),
 		},
 	}
 }

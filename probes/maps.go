@@ -31,7 +31,7 @@ func (t *Tracer) openMaps() (err error) {
 		bpf.UsMapUsExchanges: &t.maps.exchanges, bpf.UsMapUsLosses: &t.maps.losses, bpf.UsMapUsPolicy: &t.maps.policy,
 		bpf.UsMapUsPorts: &t.maps.ports, bpf.UsMapUsTrusted: &t.maps.trusted, bpf.UsMapUsGroups: &t.maps.groups,
 		bpf.UsMapUsRules: &t.maps.rules, bpf.UsMapUsHeaderTests: &t.maps.headerTests,
-		bpf.UsMapUsConnCheck: &t.checker.slot, bpf.UsMapUsOrder: &t.control.slot,
+		bpf.UsMapUsConnCheck: &t.checker.Slot, bpf.UsMapUsOrder: &t.control.Slot,
 		bpf.UsMapUsEvents: &events, bpf.UsMapUsHuffman: &huffman,
 	} {
 		if *m, err = t.loader.Map(name); err != nil {
@@ -48,6 +48,6 @@ func (t *Tracer) openMaps() (err error) {
 	if err != nil {
 		return err
 	}
-	t.checker.program, t.control.program = programs[bpf.UsProgUsCheckConn], programs[bpf.UsProgUsControl]
+	t.checker.Program, t.control.Program = programs[bpf.UsProgUsCheckConn], programs[bpf.UsProgUsControl]
 	return t.reader.open(events)
 }

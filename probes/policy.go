@@ -120,7 +120,7 @@ func (t *Tracer) trust(old, networks []netip.Prefix) (err error) {
 // orderConns gives an order about every connection, and withdraws from the sockhash those that it applies to.
 func (t *Tracer) orderConns(command bpf.UsCommand) {
 	for _, sk := range keysOf[uint64](t.maps.conns) {
-		applied, err := t.control.run(&bpf.UsOrder{Subject: sk, Command: command})
+		applied, err := t.control.Run(&bpf.UsOrder{Subject: sk, Command: command})
 		if err != nil {
 			t.log.Warn("cannot let go of a connection", "error", err)
 			return
@@ -144,7 +144,7 @@ func (t *Tracer) LeaveToSDK(pid uint32) error {
 }
 
 func (t *Tracer) orderProcess(order *bpf.UsOrder) error {
-	applied, err := t.control.run(order)
+	applied, err := t.control.Run(order)
 	if err == nil && !applied {
 		return fs.ErrNotExist
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/cgroup"
+	"github.com/underspan/underspan/probes/internal/runtime"
 )
 
 const (
@@ -81,20 +82,27 @@ type Tracer struct {
 	// hierarchy is nil without cgroup v2.
 	hierarchy *cgroup.Hierarchy
 	carriers  carriers
-	// uprobes holds those programs that could be loaded.
-	uprobes map[string]loaded
+	// uprobes holds those programs that could be loaded, and noUprobes says why none can be.
+	uprobes   map[string]loaded
+	noUprobes error
 	// uprobeLinks is set if they are attached by BPF links, and not by perf events.
 	uprobeLinks      bool
 	reader           reader
-	checker, control onDemand
-	python           pythonTracer
-	helper           helperTracer
+	checker, control bpf.OnDemand
 	live             live
+	worker           *worker
+	visits           visits
+	// drivers has those of the runtimes that need one, and driving counts their goroutines.
+	drivers map[*runtime.Runtime]runtime.Driver
+	driving sync.WaitGroup
 
-	// mu guards processes, exes and the carriers' cgroups.
+	// mu guards processes, exes, recovered, the drivers and the carriers' cgroups. It is held while files are inspected,
+	// so Read never takes it.
 	mu        sync.Mutex
 	processes map[uint32]*process
 	exes      exeCache
+	// recovered is how many of the jobs that the worker dropped have been made up for.
+	recovered uint64
 	// closing counts the processes whose probes are being removed, and closeSlots bounds them.
 	closing    sync.WaitGroup
 	closeSlots chan struct{}
@@ -149,7 +157,7 @@ func newTracer(o Options) *Tracer {
 	o.ExtraBaggage = min(max(o.ExtraBaggage, 0), maxExtraBaggage)
 	return &Tracer{
 		options: o, log: cmp.Or(o.Log, slog.New(slog.DiscardHandler)),
-		settings:  bpf.UsLoadSettings{ByCgroup: o.ByCgroup},
+		settings: bpf.UsLoadSettings{ByCgroup: o.ByCgroup}, worker: newWorker(),
 		processes: map[uint32]*process{}, closeSlots: make(chan struct{}, maxClosing),
 	}
 }
@@ -167,9 +175,9 @@ func (t *Tracer) load() error {
 			return err
 		}
 	}
-	t.loadUprobes()
-	t.loadPython()
-	t.loadHelper()
+	t.chooseUprobes()
+	t.loadTLS()
+	t.loadRuntimes()
 	t.loadCarriers()
 	t.loader.Done()
 	return nil
@@ -201,11 +209,15 @@ func (t *Tracer) Close() error {
 	if t.maps.policy != nil {
 		t.Stop()
 	}
-	t.closeHelper()
+	t.worker.close()
 	links := append(t.links, t.carriers.links()...)
 	for _, p := range t.processes {
+		if p.exe != nil {
+			p.exe.driver.Detach(p.driven)
+		}
 		links = append(links, p.uprobes...)
 	}
+	t.driving.Wait()
 	err := closeAll(links)
 	t.closing.Wait()
 	err = errors.Join(err, t.reader.close())

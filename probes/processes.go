@@ -6,49 +6,41 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"maps"
 	"math/rand/v2"
-	"os"
-	"slices"
-	"strings"
 
 	"github.com/cilium/ebpf"
-	"github.com/prometheus/procfs"
-	"golang.org/x/sys/unix"
 
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/cgroup"
-	"github.com/underspan/underspan/probes/internal/content"
+	"github.com/underspan/underspan/probes/internal/runtime"
 )
 
-// Bits of a process's flags in /proc.
 const (
-	flagExiting      = 0x4
+	// flagForkedNoExec is a bit of a process's flags in /proc.
 	flagForkedNoExec = 0x40
+	unknownRuntime   = "unknown"
 )
 
 // process is what has been attached for one selected process. There are no more than the kernel's map holds,
-// apart from those whose Exit has yet to be read.
+// apart from those whose Exit has yet to be handled.
 type process struct {
 	started uint64
-	// exe is nil if it could not be read, and inode is that of its file.
-	exe   *exe
-	inode content.Inode
+	// exe is nil if it could not be read. Otherwise driven is the process as the driver of its runtime sees it.
+	exe    *exe
+	driven *runtime.Process
 	// cgroup is set if the carriers were attached there for this process's sake.
 	cgroup  string
 	uprobes []io.Closer
 	// libraries are the TLS libraries that have been probed.
 	libraries []usedExe
-	// These say which uprobes have been tried.
-	probed, spawnProbed, headerProbed bool
-	python                            pythonProcess
-	helper                            helperProcess
+	// probed is set once its first uprobes have been tried, and listening once it has opened a port.
+	probed, listening bool
 	// problem is what last went wrong.
 	problem error
 }
 
-func (p *process) file() inspected { return inspected{p.inode, p.exe.digest} }
+func (p *process) file() inspected { return inspected{p.driven.Inode, p.exe.digest} }
 
 // InFence reports whether a process may be selected.
 func (t *Tracer) InFence(pid uint32) bool {
@@ -71,24 +63,20 @@ func (t *Tracer) kernelState(pid uint32) (state bpf.UsProcess, selected bool) {
 	return state, err == nil
 }
 
-// running returns a process's state, unless it is ending.
-func running(pid uint32) (procfs.ProcStat, bool) {
-	var stat procfs.ProcStat
-	proc, err := procfs.NewProc(int(pid))
-	if err == nil {
-		stat, err = proc.Stat()
-	}
-	return stat, err == nil && stat.Flags&flagExiting == 0
+// Enqueue has the worker call attach, which may call Attach, for a process that has started, run exec or been selected.
+// It is for the goroutine that calls Read, and never waits. If the queue is full, attach is dropped and a Resync follows.
+func (t *Tracer) Enqueue(pid uint32, attach func()) {
+	t.worker.add(job{pid: pid, run: attach, inspects: true})
 }
 
 // Attach selects a process, inspects its executable and attaches what that needs. It is to be called again
 // after an exec. The error is fs.ErrNotExist if the process has ended or left the fence; after any other it
-// may be traced with less detail.
+// may be traced with less detail. The goroutine that calls Read should call it through Enqueue.
 func (t *Tracer) Attach(pid uint32) error {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	selected := t.Selected(pid)
-	stat, ok := running(pid)
+	stat, ok := runtime.Running(pid)
 	if !ok || !selected && !t.InFence(pid) {
 		return fs.ErrNotExist
 	}
@@ -110,7 +98,7 @@ func (t *Tracer) Attach(pid uint32) error {
 	if err = errors.Join(err, t.identify(pid, p)); err == nil {
 		return nil
 	}
-	if _, ok := running(pid); !ok {
+	if _, ok := runtime.Running(pid); !ok {
 		return fs.ErrNotExist
 	}
 	p.problem = err
@@ -130,30 +118,16 @@ func (t *Tracer) selectProcess(pid uint32, p *process) error {
 		return fmt.Errorf("select it: %w", err)
 	}
 	// If it ended or moved just before, the kernel found nothing to remove.
-	if _, ok := running(pid); !ok || !t.InFence(pid) {
+	if _, ok := runtime.Running(pid); !ok || !t.InFence(pid) {
 		_ = t.maps.procs.Delete(pid) // The kernel may have done so after all.
 		return fs.ErrNotExist
 	}
 	return nil
 }
 
-func openExe(pid uint32) (content.File, error) {
-	f, err := os.Open(fmt.Sprintf("/proc/%d/exe", pid))
-	if errors.Is(err, unix.ESRCH) {
-		err = fs.ErrNotExist
-	}
-	if err != nil {
-		return content.File{}, err
-	}
-	file, err := content.Of(f)
-	if err != nil {
-		return file, errors.Join(err, f.Close())
-	}
-	return file, nil
-}
-
 func (t *Tracer) inspect(pid uint32, p *process, forked bool) error {
-	f, err := openExe(pid)
+	found := t.worker.inspecting(pid)
+	f, err := runtime.OpenExe(pid)
 	if err != nil {
 		return err
 	}
@@ -162,48 +136,18 @@ func (t *Tracer) inspect(pid uint32, p *process, forked bool) error {
 		t.releaseExe(p)
 		used, err := t.useExe(f)
 		if err != nil {
+			found("")
 			return err
 		}
-		p.exe, p.inode = used.exe, used.inode
+		p.exe = used.exe
+		p.driven = &runtime.Process{PID: pid, Program: used.Program, Inode: f.Inode, Digest: used.digest, Listening: make(chan struct{})}
 	}
-	// A Go program forks only to exec.
-	if p.probed || p.exe.Go != nil && forked {
+	found(p.exe.Name)
+	if p.probed || p.exe.ForksToExec && forked {
 		return nil
 	}
 	p.probed = true
-	return errors.Join(t.attachSites(pid, p, f, p.exe.digest, goSites(p.exe)), t.attachLibraries(pid, p, &f, !forked), t.attachRuntime(pid, p))
-}
-
-// attachRuntime does what a process's runtime needs, and has not had yet.
-func (t *Tracer) attachRuntime(pid uint32, p *process) error {
-	return errors.Join(t.attachPython(pid, p), t.attachHelper(pid, p))
-}
-
-func (t *Tracer) attachRuntimeLater(pid uint32) {
-	t.attachLater(pid, func(p *process, _ content.File) error { return t.attachRuntime(pid, p) })
-}
-
-// repeatRequests does what lost events may have asked for.
-func (t *Tracer) repeatRequests() {
-	t.mu.Lock()
-	pids := slices.Collect(maps.Keys(t.processes))
-	t.mu.Unlock()
-	for _, pid := range pids {
-		p, selected := t.kernelState(pid)
-		if !selected {
-			continue
-		}
-		t.attachRuntimeLater(pid)
-		if p.NeedsSpawnProbe {
-			t.attachSpawnProbe(pid)
-		}
-		if p.UsesTls {
-			t.attachTLSProbes(pid)
-		}
-		if t.askedFIONREAD(p.Exe) {
-			t.withdraw(pid)
-		}
-	}
+	return errors.Join(t.attachLibraries(pid, p, &f, !forked), p.exe.driver.Attach(p.driven, f))
 }
 
 func (t *Tracer) askedFIONREAD(key bpf.UsExe) bool {
@@ -230,13 +174,15 @@ func (t *Tracer) attachCgroup(pid uint32, p *process) error {
 	return nil
 }
 
-// Detach frees what was attached for a process that has ended or left the fence.
-func (t *Tracer) Detach(pid uint32) {
+// Detach has the worker free what was attached for a process that has ended or left the fence.
+func (t *Tracer) Detach(pid uint32) { t.worker.add(job{pid: pid, run: func() { t.detach(pid) }}) }
+
+func (t *Tracer) detach(pid uint32) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	// By now another process may have the ID, or this one may be back.
 	if p := t.processes[pid]; p != nil && t.Selected(pid) {
-		if stat, ok := running(pid); ok && stat.Starttime == p.started {
+		if stat, ok := runtime.Running(pid); ok && stat.Starttime == p.started {
 			return
 		}
 	}
@@ -248,11 +194,13 @@ func (t *Tracer) forget(pid uint32) {
 		t.releaseExe(p)
 		t.closeLater(t.carriers.release(p.cgroup))
 		delete(t.processes, pid)
+		t.worker.forget(pid)
 	}
 }
 
 func (t *Tracer) releaseExe(p *process) {
 	if p.exe != nil {
+		p.exe.driver.Detach(p.driven)
 		t.exes.release(p.exe)
 	}
 	for _, library := range p.libraries {
@@ -262,7 +210,7 @@ func (t *Tracer) releaseExe(p *process) {
 	*p = process{started: p.started, cgroup: p.cgroup}
 }
 
-// closeLater keeps events flowing while the kernel takes its time to remove probes. If too many are waiting,
+// closeLater lets the worker go on while the kernel takes its time to remove probes. If too many are waiting,
 // it waits too.
 func (t *Tracer) closeLater(links []io.Closer) {
 	if len(links) == 0 {
@@ -277,32 +225,22 @@ func (t *Tracer) closeLater(links []io.Closer) {
 	})
 }
 
-// Attachment says how a process is traced.
+// Runtime names a process's runtime, or is "unknown". It waits only if the worker has yet to inspect that process.
+func (t *Tracer) Runtime(pid uint32) string { return cmp.Or(t.worker.runtimeOf(pid), unknownRuntime) }
+
+// Attachment says how a process is traced, once the worker has done what is queued for it.
 func (t *Tracer) Attachment(pid uint32) report.Attachment {
+	t.worker.finish(pid)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	p := t.processes[pid]
-	if p == nil {
-		p = &process{}
-	}
-	a := report.Attachment{Runtime: "unknown"}
+	p := cmp.Or(t.processes[pid], &process{})
+	a := report.Attachment{Runtime: unknownRuntime}
 	if p.exe != nil {
-		a.Runtime, a.TLS = p.exe.Name, t.tlsNames(p)
+		a.Runtime, a.TLS, a.Note = p.exe.Name, t.tlsNames(p), p.exe.driver.Note(p.driven)
+	}
+	if p.problem != nil {
+		a.Note = p.problem.Error()
 	}
 	a.Carrier, a.Why = t.carrierOf(pid, p.exe)
-	switch {
-	case p.problem != nil:
-		a.Note = p.problem.Error()
-	case p.exe != nil && p.exe.GoErr != nil:
-		a.Note = "its calls get no parent, as its layout was not understood: " + p.exe.GoErr.Error()
-	case p.exe != nil && p.exe.Go != nil && len(t.uprobes) == 0:
-		a.Note = "its net/http calls get no parent without uprobes"
-	case p.exe != nil && p.exe.Go != nil && len(p.exe.Go.Skipped) > 0:
-		a.Note = "not understood: " + strings.Join(p.exe.Go.Skipped, "; ")
-	case p.spawnProbed:
-		a.Note = "goroutine creation is probed, as it made a call without its request's context"
-	default:
-		a.Note = cmp.Or(t.notePython(pid, p), t.noteHelper(pid, p), t.noteThreads(pid, p))
-	}
 	return a
 }

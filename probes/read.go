@@ -75,9 +75,9 @@ func (t *Tracer) Read(handle func(*event.Event)) error {
 	if err := t.drain(handle); err != nil {
 		return err
 	}
-	if lost := t.lost(bpf.UsLossFAULT_PROCESS_EVENT); lost != r.lostProcessEvents {
+	if lost := t.lostNews(); lost != r.lostProcessEvents {
 		r.lostProcessEvents = lost
-		t.repeatRequests()
+		t.makeUpForLostNews()
 		handle(&event.Event{Kind: event.Resync})
 	}
 	t.sweep(time.Now())
@@ -126,21 +126,8 @@ func (t *Tracer) drain(handle func(*event.Event)) error {
 			return err
 		}
 		r.busy = began
-		switch bpf.UsEventKind(r.event.Kind) {
-		case bpf.UsEventKindEVENT_NEEDS_SPAWN_PROBE:
-			t.attachSpawnProbe(r.event.PID)
-		case bpf.UsEventKindEVENT_USES_TLS:
-			t.attachTLSProbes(r.event.PID)
-		case bpf.UsEventKindEVENT_RUNTIME_READY:
-			t.attachRuntimeLater(r.event.PID)
-		case bpf.UsEventKindEVENT_LISTENS:
-			t.noteListening(r.event.PID)
-		case bpf.UsEventKindEVENT_ASKED_FIONREAD:
-			t.withdraw(r.event.PID)
-		default:
-			if !t.helper.visits.take(&r.event) {
-				handle(&r.event)
-			}
+		if !t.takeNews(&r.event) && !t.visits.take(&r.event) {
+			handle(&r.event)
 		}
 	}
 	return nil

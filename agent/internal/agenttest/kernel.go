@@ -17,6 +17,8 @@ type Kernel struct {
 	Fence string
 	// OnAttach, unless nil, runs at the start of Attach and can make it fail.
 	OnAttach func(pid uint32) error
+	// OnEnqueue, unless nil, takes the jobs that Enqueue otherwise runs at once.
+	OnEnqueue func(job func())
 
 	mu       sync.Mutex
 	selected map[uint32]bool
@@ -41,6 +43,18 @@ func (k *Kernel) Attach(pid uint32) error {
 	k.Admit(pid)
 	return nil
 }
+
+// Enqueue runs a job, or hands it to OnEnqueue.
+func (k *Kernel) Enqueue(_ uint32, job func()) {
+	if k.OnEnqueue != nil {
+		k.OnEnqueue(job)
+	} else {
+		job()
+	}
+}
+
+// Runtime is the same for every process.
+func (k *Kernel) Runtime(pid uint32) string { return k.Attachment(pid).Runtime }
 
 // Admit selects a process as the kernel does by itself.
 func (k *Kernel) Admit(pid uint32) {

@@ -117,7 +117,7 @@ func (t *Tracker) followCluster(ctx context.Context) {
 
 // describe makes a process's resource which, in a pod, leads to those that later knowledge gives.
 func (t *Tracker) describe(p *process) *span.Resource {
-	runtime, version := t.kernel.Attachment(p.pid).Runtime, t.cluster.Version()
+	runtime, version := t.kernel.Runtime(p.pid), t.cluster.Version()
 	place := t.placeOf(p.site)
 	latest := t.node.Resource(p.pid, p.id, place.Describe(), runtime)
 	if t.cluster == nil || place.ID == "" {

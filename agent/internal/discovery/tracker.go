@@ -26,6 +26,9 @@ const maxWarnings = 10
 type Kernel interface {
 	InFence(pid uint32) bool
 	Attach(pid uint32) error
+	// Enqueue has another goroutine call attach, so that events keep flowing. Runtime waits for what that finds.
+	Enqueue(pid uint32, attach func())
+	Runtime(pid uint32) string
 	Selected(pid uint32) bool
 	// Detach frees what was attached for a process that the kernel has dropped. It deselects nothing.
 	Detach(pid uint32)
@@ -130,11 +133,14 @@ func (t *Tracker) follow(e *event.Event, p *process) {
 		if !t.allows(p) && t.mayTrace(p.pid, e.Time) {
 			t.drop(p.pid)
 		}
-		if !t.mayBeDropped(p.pid) {
-			t.attach(p.pid, e.Time)
-		} else if isLive(p.pid) {
-			request(t.stale) // No Exit may come to remove it.
-		}
+		at := e.Time
+		t.kernel.Enqueue(p.pid, func() {
+			if !t.mayBeDropped(p.pid) {
+				t.attach(p.pid, at)
+			} else if isLive(p.pid) {
+				request(t.stale) // No Exit may come to remove it.
+			}
+		})
 	}
 }
 
@@ -146,17 +152,26 @@ func (t *Tracker) mayBeDropped(pid uint32) bool {
 
 // consider selects a process that has begun to run a selected executable, or any in a selected pod.
 func (t *Tracker) consider(e *event.Event) {
-	exe, selection := proc.Exe(e.PID), t.selection.Load()
-	wanted := selection.Everything && selection.Pods || selection.matches(exe, e.Comm)
+	pid, at := e.PID, e.Time
+	exe, selection := proc.Exe(pid), t.selection.Load()
 	switch {
-	case wanted && t.add(e.PID, e.Time):
-		t.adoptChildren(e.PID)
-	case !wanted && t.cluster != nil && t.kernel.Selected(e.PID):
+	case selection.Everything && selection.Pods || selection.matches(exe, e.Comm):
+		t.kernel.Enqueue(pid, func() { t.addWithChildren(pid, at) })
+	case t.cluster != nil && t.kernel.Selected(pid):
 		// It changed its cgroup just as it was being selected.
 		request(t.stale)
-	case wanted && t.cluster != nil && isLive(e.PID):
+	case exe == "" && selection.mayHaveMatched(e.Comm):
+		request(t.forked) // It has ended, as in addWithChildren.
+	}
+}
+
+func (t *Tracker) addWithChildren(pid uint32, at int64) {
+	switch {
+	case t.add(pid, at):
+		t.adoptChildren(pid)
+	case t.cluster != nil && isLive(pid):
 		// The rules leave it out.
-	case wanted, exe == "" && selection.mayHaveMatched(e.Comm):
+	default:
 		// It ended before it could be selected, as a daemon does once it has forked, and the kernel
 		// reported no fork.
 		request(t.forked)

@@ -134,6 +134,29 @@ func TestNamesFollowForkExecAndExit(t *testing.T) {
 	}
 }
 
+func TestEventsLeaveAttachingToTheWorker(t *testing.T) {
+	joined, started := service(t, "joined").PID, service(t, "started").PID
+	r := newRig(t, Selection{Exes: []string{"*"}}, joined, started)
+	var jobs []func()
+	var attached []uint32
+	r.kernel.OnEnqueue = func(job func()) { jobs = append(jobs, job) }
+	r.kernel.OnAttach = func(pid uint32) error {
+		attached = append(attached, pid)
+		return nil
+	}
+	r.send(event.Event{Kind: event.Join, PID: joined})
+	r.send(event.Event{Kind: event.Exec, PID: started})
+	if r.expectService(t, joined, "joined"); attached != nil {
+		t.Errorf("Handle itself attached to %v", attached)
+	}
+	for _, job := range jobs {
+		job()
+	}
+	if r.expect(t, joined, started); !slices.Equal(attached, []uint32{joined, started}) {
+		t.Errorf("the jobs attached to %v", attached)
+	}
+}
+
 func TestProcessThatEndedUnreadKeepsItsShortName(t *testing.T) {
 	r := newRig(t, Selection{Everything: true})
 	r.send(event.Event{Kind: event.Exec, PID: gone, Selected: true, Comm: "curl"})

@@ -1,4 +1,3 @@
-// Package cpython finds in CPython, its modules and uvloop what the kernel needs to follow tasks and threads.
 package cpython
 
 import (

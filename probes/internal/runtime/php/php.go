@@ -1,0 +1,16 @@
+// Package php detects PHP, whose scripts may go on after their response.
+package php
+
+import (
+	"github.com/underspan/underspan/probes/internal/runtime"
+)
+
+// Runtime registers it.
+var Runtime = runtime.Runtime{Model: 9, Detect: detect} // RUNS_PHP
+
+func detect(e *runtime.Executable) *runtime.Program {
+	if !e.Links("php_module_startup") {
+		return nil
+	}
+	return &runtime.Program{Name: "php"}
+}
