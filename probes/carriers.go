@@ -24,7 +24,7 @@ type carriers struct {
 	// fionread, header and option say why the self-test failed and why each carrier is off, or are nil.
 	fionread, header, option error
 	programs                 []*ebpf.Program
-	enrolled                 *ebpf.Map
+	sockhash                 *ebpf.Map
 	// forAll is set once one cgroup covers every selected process. Otherwise each brings its own.
 	forAll  bool
 	cgroups map[string]*attachedCgroup
@@ -75,7 +75,7 @@ func (t *Tracer) loadCarriers() {
 		Remedy: remedy(c.header, "use a kernel built with CONFIG_BPF_STREAM_PARSER and CONFIG_CGROUP_BPF"),
 	}, c.header) {
 		t.optional(report.Feature{
-			Name: "FIONREAD", Detail: "right on enrolled sockets, so any program can get a header",
+			Name: "FIONREAD", Detail: "right on sockets in the sockhash, so any program can get a header",
 			Lost:   "only Go, Node, CPython and curl get a header; other programs get the TCP option",
 			Remedy: "use a kernel without this regression, and keep the loopback interface up",
 		}, c.fionread)
@@ -92,7 +92,7 @@ func (t *Tracer) loadHeaderCarrier() error {
 	if err != nil {
 		return err
 	}
-	enrolled, err := t.loader.Map(bpf.UsMapUsEnrolled)
+	sockhash, err := t.loader.Map(bpf.UsMapUsEnrolled)
 	if err != nil {
 		return err
 	}
@@ -105,11 +105,11 @@ func (t *Tracer) loadHeaderCarrier() error {
 	}
 	// This lasts as long as the map, which lets its sockets go when the agent ends.
 	if err := link.RawAttachProgram(link.RawAttachProgramOptions{
-		Target: enrolled.FD(), Program: programs[bpf.UsProgUsInject], Attach: ebpf.AttachSkMsgVerdict,
+		Target: sockhash.FD(), Program: programs[bpf.UsProgUsInject], Attach: ebpf.AttachSkMsgVerdict,
 	}); err != nil {
 		return err
 	}
-	t.carriers.enrolled = enrolled
+	t.carriers.sockhash = sockhash
 	t.carriers.programs = append(t.carriers.programs, programs[bpf.UsProgUsEnrol])
 	return nil
 }
@@ -194,15 +194,15 @@ func (t *Tracer) withdraw(pid uint32) {
 		return p.Exe
 	}
 	asker := exeOf(pid)
-	if t.carriers.enrolled == nil || asker.Size == 0 {
+	if t.carriers.sockhash == nil || asker.Size == 0 {
 		return
 	}
-	for _, sk := range keysOf[uint64](t.carriers.enrolled) {
+	for _, sk := range keysOf[uint64](t.carriers.sockhash) {
 		if conn, ok := t.checkConn(sk, 0); ok && exeOf(conn.Pid) == asker {
-			_ = t.carriers.enrolled.Delete(sk) // It may have closed meanwhile.
+			_ = t.carriers.sockhash.Delete(sk) // It may have closed meanwhile.
 		}
 	}
-	t.log.Info("a program asked for FIONREAD, which this kernel gets wrong on enrolled sockets; it gets no more headers", "pid", pid)
+	t.log.Info("a program asked for FIONREAD, which this kernel gets wrong in the sockhash; it gets no more headers", "pid", pid)
 }
 
 // carrierOf says how the context of a process's calls leaves it, and why.
@@ -213,7 +213,7 @@ func (t *Tracer) carrierOf(pid uint32, e *exe) (carrier, why string) {
 	case why == "" && state.Withheld != 0:
 		return "header", "its first connections to a destination get the next carrier, until it is seen to speak first there"
 	case why == "":
-		return "header", "its sockets can be enrolled safely"
+		return "header", "its sockets can be added to the sockhash safely"
 	case t.carriers.option == nil:
 		return "tcp-option", why
 	case t.carriers.option.Error() == why:
@@ -229,9 +229,9 @@ func (t *Tracer) whyNoHeader(state bpf.UsProcess, e *exe) string {
 	case e == nil:
 		return "its executable has not been inspected"
 	case !t.mayGetHeader(e):
-		return "FIONREAD cannot be trusted on this kernel's enrolled sockets, and this program may ask for it"
+		return "FIONREAD cannot be trusted in this kernel's sockhash, and this program may ask for it"
 	case t.askedFIONREAD(e.key):
-		return "it asked for FIONREAD, which cannot be trusted on this kernel's enrolled sockets"
+		return "it asked for FIONREAD, which cannot be trusted in this kernel's sockhash"
 	case state.Tunnels:
 		return "it serves CONNECT, so what it sends may be a tunnel's bytes"
 	case state.Withheld&bpf.UsWithheldWITHHELD_BLOCKS != 0:

@@ -53,7 +53,7 @@ func (t *Tracer) sweep(now time.Time) {
 	}
 	r := &t.reader
 	if len(r.unswept) == 0 && now.Sub(r.swept) >= sweepEvery {
-		r.unswept, r.swept = keysOf[bpf.UsRequestId](t.maps.exchanges), now
+		r.unswept, r.swept = keysOf[bpf.UsRequestId](t.maps.streams), now
 		for _, sk := range keysOf[uint64](t.maps.conns) {
 			r.unswept = append(r.unswept, bpf.UsRequestId{Sk: sk})
 		}

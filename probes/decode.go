@@ -78,13 +78,13 @@ func decode(record []byte, e *event.Event) error {
 	return nil
 }
 
-func decodeResponse(record []byte, sizes *span.Sizes, facts *event.Facts) error {
+func decodeResponse(record []byte, sizes *span.Sizes, statistics *event.Facts) error {
 	response, _, err := view[bpf.UsResponseEvent](record)
 	if err != nil {
 		return err
 	}
-	facts.FirstByte = int64(response.FirstByte)
-	facts.CPU, facts.CPUWait = event.Micros(response.CpuUs), event.Micros(response.CpuWaitUs)
+	statistics.FirstByte = int64(response.FirstByte)
+	statistics.CPU, statistics.CPUWait = event.Micros(response.CpuUs), event.Micros(response.CpuWaitUs)
 	if size := response.RequestSize; size > 0 {
 		sizes.Request, sizes.HasRequest = int64(size-1), true
 	}

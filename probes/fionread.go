@@ -17,7 +17,7 @@ func testFIONREAD() error {
 		return fmt.Errorf("the self-test on a loopback connection could not run: %w", err)
 	}
 	if unread != sent {
-		return fmt.Errorf("on a socket enrolled for header insertion, ioctl(FIONREAD) gives %d of %d bytes", unread, sent)
+		return fmt.Errorf("on a socket in the sockhash for header insertion, ioctl(FIONREAD) gives %d of %d bytes", unread, sent)
 	}
 	return nil
 }

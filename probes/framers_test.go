@@ -14,8 +14,8 @@ import (
 
 const (
 	conversations = 100
-	// turnMark divides a fuzz input into turns, of which the first is the client's.
-	turnMark = "\xfe\xfd"
+	// burstMark divides a fuzz input into bursts, of which the first is the client's.
+	burstMark = "\xfe\xfd"
 	// maxFuzzed keeps an input within the kernel's smallest send buffer and the head that it reports.
 	maxFuzzed = 8 << 10
 )
@@ -60,10 +60,10 @@ func (c *conversation) size() int {
 }
 
 func (c *conversation) say(from int, data string) {
-	if n := len(c.Turns); n == 0 || c.Turns[n-1].From != from || c.Turns[n-1].Whole {
-		c.Turns = append(c.Turns, turn{From: from})
+	if n := len(c.Bursts); n == 0 || c.Bursts[n-1].From != from || c.Bursts[n-1].Whole {
+		c.Bursts = append(c.Bursts, burst{From: from})
 	}
-	last := &c.Turns[len(c.Turns)-1]
+	last := &c.Bursts[len(c.Bursts)-1]
 	last.Data = append(last.Data, data...)
 }
 
@@ -231,9 +231,9 @@ func TestHTTP2Conversations(t *testing.T) { testConversations(t, (*conversation)
 func (c *conversation) addSeeds(f *testing.F, seed uint64) {
 	var talk []byte
 	from := client
-	for _, t := range c.Turns {
+	for _, t := range c.Bursts {
 		if t.From != from {
-			talk, from = append(talk, turnMark...), t.From
+			talk, from = append(talk, burstMark...), t.From
 		}
 		talk = append(talk, t.Data...)
 	}
@@ -246,6 +246,13 @@ func (c *conversation) addSeeds(f *testing.F, seed uint64) {
 	}
 }
 
+func fuzzedBursts(talk []byte, whole bool) (bursts []burst) {
+	for i, data := range bytes.Split(talk[:min(len(talk), maxFuzzed)], []byte(burstMark)) {
+		bursts = append(bursts, burst{From: i % 2, Data: data, Whole: whole})
+	}
+	return bursts
+}
+
 func fuzzConversations(f *testing.F, generate func(*conversation)) {
 	s := needStage(f)
 	for seed := range uint64(20) {
@@ -255,18 +262,14 @@ func fuzzConversations(f *testing.F, generate func(*conversation)) {
 	}
 	f.Fuzz(func(t *testing.T, talk []byte, seed uint64) {
 		play := func(unix, whole bool) *recording {
-			sc := script{Unix: unix, ClosesFirst: int(seed % 2), Seed: seed}
-			for i, data := range bytes.Split(talk[:min(len(talk), maxFuzzed)], []byte(turnMark)) {
-				sc.Turns = append(sc.Turns, turn{From: i % 2, Data: data, Whole: whole})
-			}
-			return s.run(t, sc)
+			return s.run(t, script{Unix: unix, ClosesFirst: int(seed % 2), Seed: seed, Bursts: fuzzedBursts(talk, whole)})
 		}
 		// A Unix socket is never known to have been seen from its start, so only run's checks apply.
 		play(true, false)
 		uncut, cut := play(false, true), play(false, false)
 		for end := range cut.requests {
 			// Nor is the socket of a server that speaks first.
-			if end == server && bytes.HasPrefix(talk, []byte(turnMark)) || cut.gaps+uncut.gaps > 0 {
+			if end == server && bytes.HasPrefix(talk, []byte(burstMark)) || cut.gaps+uncut.gaps > 0 {
 				continue
 			}
 			known := uncut.heads(end)

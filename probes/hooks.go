@@ -221,7 +221,7 @@ func (t *Tracer) loadFrontEnd() error {
 	t.hooks = kprobes
 	if missing := t.record(report.Feature{
 		Name: kprobes, Required: t.options.Hooks == kprobes, Detail: "on the socket layer",
-		Lost: "requests that pass through io_uring; and every syscall on the machine pays a small toll", Remedy: remedy,
+		Lost: "requests that pass through io_uring; and every syscall on the machine has a small overhead", Remedy: remedy,
 	}, err); missing != nil || err == nil {
 		return missing
 	}

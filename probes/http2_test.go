@@ -56,7 +56,7 @@ func (c *conversation) http2() {
 	if c.oneIn(4) {
 		m.frame(server, frameSettings, 0, 0, "")
 		c.say(client, preface)
-		c.Turns[0].Whole, c.Turns[1].Whole = true, true
+		c.Bursts[0].Whole, c.Bursts[1].Whole = true, true
 	} else {
 		c.say(client, preface)
 		m.frame(server, frameSettings, 0, 0, "")
@@ -153,7 +153,7 @@ func (m *multiplexer) request(id uint32) {
 	m.block(client, frameHeaders, 0, id, "", want.head)
 	// The frame's length must change too, so a field is certain only if the frame is not cut.
 	if want.mayInsert && m.oneIn(3) {
-		m.Turns[len(m.Turns)-1].Whole, want.mustInsert = true, true
+		m.Bursts[len(m.Bursts)-1].Whole, want.mustInsert = true, true
 	}
 	m.want, m.open = append(m.want, want), append(m.open, want)
 }
@@ -196,7 +196,7 @@ func (m *multiplexer) advance(s *expectation) {
 		m.padded(client, frameData, 0, s.seq, m.body())
 	case step == 4:
 		promise := m.encode(server, hpack.HeaderField{Name: ":method", Value: "GET"})
-		m.block(server, framePushPromise, 0, s.seq, number(2*uint32(len(m.Turns))), promise)
+		m.block(server, framePushPromise, 0, s.seq, number(2*uint32(len(m.Bursts))), promise)
 	case s.later[server] == nil && step < 9:
 		headers(server, 0, ":status", pick(m.r, "200", "503"))
 	case s.later[server] == nil:

@@ -295,10 +295,10 @@ func TestOddKafkaDialogues(t *testing.T) {
 	}
 	zooKeeper := kafkaFrame(strings.Repeat("\x00", 12) + be32(30000) + be64(0) + kafkaFrame(strings.Repeat("\x00", 16)))
 	for _, c := range []struct {
-		name  string
-		turns []string
-		spans string
-		lost  uint64
+		name   string
+		bursts []string
+		spans  string
+		lost   uint64
 	}{
 		{"a false length", []string{fetch(1), be32(1<<30) + failed(1)[4:]}, "poll connection_closed", 0},
 		{"a false count", []string{fetch(1), kafkaFrame(be32(1) + be32(9999)), fetch(2), failed(2)}, "poll, poll t UNKNOWN_TOPIC_OR_PARTITION", 0},
@@ -309,7 +309,7 @@ func TestOddKafkaDialogues(t *testing.T) {
 		{"ZooKeeper", []string{zooKeeper, zooKeeper}, "", 0},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			if spans, lost := playWhole(t, c.turns); summary(spans[client]) != c.spans || lost != c.lost {
+			if spans, lost := playWhole(t, c.bursts); summary(spans[client]) != c.spans || lost != c.lost {
 				t.Errorf("%d calls are lost, and the spans are %q", lost, spans)
 			}
 		})

@@ -133,10 +133,7 @@ func fuzzDialogues(f *testing.F, generate func(*dialogue)) {
 		d.addSeeds(f, seed)
 	}
 	f.Fuzz(func(t *testing.T, talk []byte, seed uint64) {
-		sc := script{Unix: seed%3 == 0, Named: true, ClosesFirst: int(seed % 2), Seed: seed}
-		for i, data := range bytes.Split(talk[:min(len(talk), maxFuzzed)], []byte(turnMark)) {
-			sc.Turns = append(sc.Turns, turn{From: i % 2, Data: data})
-		}
+		sc := script{Unix: seed%3 == 0, Named: true, ClosesFirst: int(seed % 2), Seed: seed, Bursts: fuzzedBursts(talk, false)}
 		s.run(t, sc).correlated(t)
 	})
 }
@@ -145,14 +142,14 @@ func TestRandomBytesYieldNoSpan(t *testing.T) {
 	s := needStage(t)
 	for seed := range uint64(300) {
 		r := rand.New(rand.NewPCG(seed, 2))
-		// Each turn of a Unix connection is tried, as it may be older than the agent.
+		// Each burst of a Unix connection is tried, as it may be older than the agent.
 		sc := script{Unix: seed%2 == 0, Named: true, Seed: seed}
 		for i := range 12 {
 			data := make([]byte, 1+r.IntN(60))
 			for j := range data {
 				data[j] = byte(r.Uint32())
 			}
-			sc.Turns = append(sc.Turns, turn{From: (i + int(seed/2)) % 2, Data: data, Whole: seed%5 != 0})
+			sc.Bursts = append(sc.Bursts, burst{From: (i + int(seed/2)) % 2, Data: data, Whole: seed%5 != 0})
 		}
 		if rec := s.run(t, sc); len(rec.messages) > 0 {
 			t.Fatalf("seed %d gave %+v", seed, rec.messages)

@@ -88,7 +88,7 @@ func (m mysqlServer) call() {
 		m.say(server, packets(1, m.results(want)...))
 		m.say(client, packets(0, "\x19"+id))
 	default:
-		// A command whose reply has another form goes first, in the same turn.
+		// A command whose reply has another form goes first, in the same burst.
 		m.expect(described{"name": "STATISTICS"})
 		m.say(client, packets(0, "\x09")+packets(0, "\x03"+text))
 		m.say(server, packets(1, "Uptime: 1")+packets(1, m.results(want)...))

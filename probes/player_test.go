@@ -24,14 +24,15 @@ type script struct {
 	Unix bool
 	// Named makes a Unix connection through a listener, not as a pair.
 	Named bool
-	// Turns are played in order, and each is read to its end before the next begins.
-	Turns       []turn
+	// Bursts are played in order, and each is read to its end before the next begins.
+	Bursts      []burst
 	ClosesFirst int
-	// Seed decides how the turns are cut.
+	// Seed decides how the bursts are cut.
 	Seed uint64
 }
 
-type turn struct {
+// burst is what one end sends before the direction changes.
+type burst struct {
 	From int
 	Data []byte
 	// Whole asks for one write and one read.
@@ -136,7 +137,7 @@ func (s *script) play(listener int, o *outcome) error {
 
 	r := rand.New(rand.NewPCG(s.Seed, 0))
 	var written [2]int
-	for _, t := range s.Turns {
+	for _, t := range s.Bursts {
 		writes, reads := newCutter(r, t), newCutter(r, t)
 		for rest := t.Data; len(rest) > 0; {
 			n, err := unix.Writev(ends[t.From], writes.buffers(rest))
@@ -208,7 +209,7 @@ type cutter struct {
 	longest int
 }
 
-func newCutter(r *rand.Rand, t turn) cutter {
+func newCutter(r *rand.Rand, t burst) cutter {
 	if t.Whole {
 		return cutter{}
 	}

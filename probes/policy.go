@@ -125,8 +125,8 @@ func (t *Tracer) orderConns(command bpf.UsCommand) {
 			t.log.Warn("cannot let go of a connection", "error", err)
 			return
 		}
-		if applied && t.carriers.enrolled != nil {
-			_ = t.carriers.enrolled.Delete(sk) // Most are not there.
+		if applied && t.carriers.sockhash != nil {
+			_ = t.carriers.sockhash.Delete(sk) // Most are not there.
 		}
 	}
 }

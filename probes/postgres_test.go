@@ -99,15 +99,15 @@ func (d *dialogue) pgPrepare() {
 func TestALoginFailsOnlyIfTheClientWasWaiting(t *testing.T) {
 	startup, challenge := pg("-\x00\x03\x00\x00user\x00u\x00\x00")[1:], pg("R\x00\x00\x00\x03")
 	for _, c := range []struct {
-		turns []string
-		want  string
+		bursts []string
+		want   string
 	}{
 		{[]string{startup}, "CONNECT connection_closed"},
 		{[]string{startup, challenge}, "CONNECT"},
 		{[]string{startup, challenge, pg("p" + secret + "\x00")}, "CONNECT connection_closed"},
 	} {
-		if spans, lost := playWhole(t, c.turns); summary(spans[client]) != c.want || lost != 0 {
-			t.Errorf("%q gave %q, and %d losses", c.turns, spans, lost)
+		if spans, lost := playWhole(t, c.bursts); summary(spans[client]) != c.want || lost != 0 {
+			t.Errorf("%q gave %q, and %d losses", c.bursts, spans, lost)
 		}
 	}
 }

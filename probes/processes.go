@@ -225,8 +225,15 @@ func (t *Tracer) closeLater(links []io.Closer) {
 	})
 }
 
-// Runtime names a process's runtime, or is "unknown". It waits only if the worker has yet to inspect that process.
-func (t *Tracer) Runtime(pid uint32) string { return cmp.Or(t.worker.runtimeOf(pid), unknownRuntime) }
+// Runtime names a process's runtime, or is "unknown". It waits only if the worker has yet to inspect that process, and
+// returns "" if the worker has spent more than a second on one job meanwhile. It is then to be asked again.
+func (t *Tracer) Runtime(pid uint32) string {
+	name, known := t.worker.runtimeOf(pid)
+	if !known {
+		return ""
+	}
+	return cmp.Or(name, unknownRuntime)
+}
 
 // Attachment says how a process is traced, once the worker has done what is queued for it.
 func (t *Tracer) Attachment(pid uint32) report.Attachment {

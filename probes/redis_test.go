@@ -97,7 +97,7 @@ func TestDeepPipeline(t *testing.T) {
 		replies.WriteString(reply)
 	}
 	d.say(server, replies.String())
-	d.Turns[0].Whole, d.Turns[1].Whole = true, true
+	d.Bursts[0].Whole, d.Bursts[1].Whole = true, true
 	d.check(t, s.run(t, d.script))
 }
 
@@ -105,7 +105,7 @@ func TestBrokenDialogues(t *testing.T) {
 	get := redisArray("*", "GET", "k")
 	for _, c := range []struct {
 		name    string
-		turns   []string
+		bursts  []string
 		spans   int
 		failure string
 		lost    uint64
@@ -118,8 +118,8 @@ func TestBrokenDialogues(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			sc := script{ClosesFirst: server}
-			for i, data := range c.turns {
-				sc.Turns = append(sc.Turns, turn{From: i % 2, Data: []byte(data), Whole: true})
+			for i, data := range c.bursts {
+				sc.Bursts = append(sc.Bursts, burst{From: i % 2, Data: []byte(data), Whole: true})
 			}
 			rec := needStage(t).run(t, sc)
 			o := rec.correlated(t)

@@ -37,7 +37,7 @@ func TestResultsStayInTheKernel(t *testing.T) {
 				d := newDialogue(1, true)
 				d.Unix, d.ClosesFirst = true, server
 				c.opening(d)
-				d.Turns = append(d.Turns, turn{client, []byte(c.request), true}, turn{server, []byte(reply), true})
+				d.Bursts = append(d.Bursts, burst{client, []byte(c.request), true}, burst{server, []byte(reply), true})
 				d.expect(described{"error.type": failure})
 				rec := needStage(t).run(t, d.script)
 				d.check(t, rec)

@@ -178,8 +178,8 @@ func (s *stage) run(t *testing.T, sc script) *recording {
 
 	rec.lost, rec.faults = s.losses()
 	rec.lost, rec.faults = rec.lost-lost, rec.faults-faults
-	for _, turn := range sc.Turns {
-		rec.sent[turn.From] = append(rec.sent[turn.From], turn.Data...)
+	for _, burst := range sc.Bursts {
+		rec.sent[burst.From] = append(rec.sent[burst.From], burst.Data...)
 	}
 	rec.checkEndings(t)
 	rec.checkBytes(t)
@@ -214,7 +214,7 @@ func (s *stage) sweepOldStreams(rec *recording) {
 // leftovers describes what the maps still hold of connections and requests.
 func (s *stage) leftovers() (err error) {
 	tr := s.tracer
-	for _, m := range []*ebpf.Map{tr.maps.conns, tr.maps.exchanges, tr.carriers.enrolled} {
+	for _, m := range []*ebpf.Map{tr.maps.conns, tr.maps.streams, tr.carriers.sockhash} {
 		if key, keyErr := m.NextKeyBytes(nil); key != nil || keyErr != nil {
 			err = errors.Join(err, keyErr, fmt.Errorf("%v is not empty", m))
 		}

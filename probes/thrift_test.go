@@ -192,12 +192,12 @@ func (d *dialogue) thrift() {
 func TestThriftDialogues(t *testing.T) { testDialogues(t, (*dialogue).thrift) }
 func FuzzThrift(f *testing.F)          { fuzzDialogues(f, (*dialogue).thrift) }
 
-// playWhole plays turns, of which the first is the client's, and has the server close.
-func playWhole(t *testing.T, turns []string) (spans [2][]described, lost uint64) {
+// playWhole plays bursts, of which the first is the client's, and has the server close.
+func playWhole(t *testing.T, bursts []string) (spans [2][]described, lost uint64) {
 	t.Helper()
 	sc := script{ClosesFirst: server}
-	for i, data := range turns {
-		sc.Turns = append(sc.Turns, turn{From: i % 2, Data: []byte(data), Whole: true})
+	for i, data := range bursts {
+		sc.Bursts = append(sc.Bursts, burst{From: i % 2, Data: []byte(data), Whole: true})
 	}
 	rec := needStage(t).run(t, sc)
 	o := rec.correlated(t)
@@ -221,10 +221,10 @@ func TestOddThriftDialogues(t *testing.T) {
 		return bare.message(2, 1, "get", "\x0f\x00\x00"+strings.Repeat("\x0f"+be32(1), depth)+"\x03"+be32(0)+"\x00")
 	}
 	for _, c := range []struct {
-		name  string
-		turns []string
-		spans string
-		lost  uint64
+		name   string
+		bursts []string
+		spans  string
+		lost   uint64
 	}{
 		{"a false length", []string{call(1, "get"), be32(1<<30) + reply(1, "get")[4:]}, "get connection_closed", 0},
 		{"a false count", []string{bare.message(1, 1, "get", "\x00"), bare.message(2, 1, "get", "\x0f\x00\x00\x0b"+be32(1<<30))}, "get connection_closed", 0},
@@ -235,7 +235,7 @@ func TestOddThriftDialogues(t *testing.T) {
 		{"a one-way call as Go sends it", []string{call(1, "log") + call(2, "get"), reply(2, "get")}, "get, log", 0},
 	} {
 		t.Run(c.name, func(t *testing.T) {
-			if spans, lost := playWhole(t, c.turns); summary(spans[client]) != c.spans || lost != 2*c.lost {
+			if spans, lost := playWhole(t, c.bursts); summary(spans[client]) != c.spans || lost != 2*c.lost {
 				t.Errorf("%d calls are lost, and the spans are %q", lost, spans)
 			}
 		})

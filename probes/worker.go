@@ -4,10 +4,15 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 )
 
-// maxJobs bounds the worker's queue.
-const maxJobs = 8192
+const (
+	// maxJobs bounds the worker's queue.
+	maxJobs = 8192
+	// maxStall is how long one job may keep the goroutine that reads events waiting, as on a file system that hangs.
+	maxStall = time.Second
+)
 
 // worker inspects files and attaches probes, so that the goroutine which reads events does not. It does one job at a
 // time, and those of a process in order. It has a goroutine only while there are jobs.
@@ -16,6 +21,8 @@ type worker struct {
 	changed sync.Cond
 	// jobs starts with the one that is running.
 	jobs []*job
+	// stalled is the latest job that ran for longer than maxStall.
+	stalled *job
 	// added counts all jobs so far.
 	added  uint64
 	closed bool
@@ -90,12 +97,25 @@ func (w *worker) work() {
 		j := w.jobs[0]
 		if !w.closed {
 			w.mu.Unlock()
-			j.run()
+			w.runTimed(j)
 			w.mu.Lock()
 		}
 		j.done, w.jobs[0], w.jobs = true, nil, w.jobs[1:]
 		w.changed.Broadcast()
 	}
+}
+
+func (w *worker) runTimed(j *job) {
+	timer := time.AfterFunc(maxStall, func() {
+		w.mu.Lock()
+		defer w.mu.Unlock()
+		if !j.done {
+			w.stalled = j
+			w.changed.Broadcast()
+		}
+	})
+	defer timer.Stop()
+	j.run()
 }
 
 // await lets a process's jobs go first, and returns once those queued by now are done or no longer due. It is called
@@ -130,12 +150,17 @@ func (w *worker) finish(pid uint32) {
 }
 
 // runtimeOf returns the name of a process's runtime, or "". It waits for an inspection that is due, but not for the
-// probes that follow.
-func (w *worker) runtimeOf(pid uint32) string {
+// probes that follow. If the worker stalls before that inspection has ended, known is false.
+func (w *worker) runtimeOf(pid uint32) (name string, known bool) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	w.await(pid, func(j *job) bool { return j.inspects && j.number > w.runtimes[pid].added })
-	return w.runtimes[pid].name
+	due := func(j *job) bool { return j.pid == pid && j.inspects && j.number > w.runtimes[pid].added }
+	stalls := func() bool { return w.stalled != nil && !w.stalled.done }
+	w.await(pid, func(j *job) bool { return due(j) && !stalls() })
+	if stalls() && slices.ContainsFunc(w.jobs, due) {
+		return "", false
+	}
+	return w.runtimes[pid].name, true
 }
 
 // inspecting is called before a process's executable is opened, on any goroutine. It returns what takes the result.

@@ -33,12 +33,15 @@ func TestRuntimeWaitsForItsInspectionAlone(t *testing.T) {
 			w.inspecting(1)("curl")
 			<-probes
 		}})
-		if got := w.runtimeOf(2); got != "idle" {
+		if got, _ := w.runtimeOf(2); got != "idle" {
 			t.Errorf("a process with no inspection due is %q", got)
 		}
 
 		named := make(chan string, 1)
-		go func() { named <- w.runtimeOf(1) }()
+		go func() {
+			name, _ := w.runtimeOf(1)
+			named <- name
+		}()
 		outdated("shell")
 		if synctest.Wait(); len(named) > 0 {
 			t.Fatalf("before its inspection it was named %q", <-named)
@@ -50,6 +53,29 @@ func TestRuntimeWaitsForItsInspectionAlone(t *testing.T) {
 		close(probes)
 		if w.finish(2); !slices.Equal(order, []string{"earlier", "exec", "other"}) {
 			t.Errorf("the jobs ran in the order %q", order)
+		}
+	})
+}
+
+func TestStalledJobHoldsEventsUpOnlyOnce(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorker()
+		w.inspecting(1)("shell")
+		w.inspecting(3)("idle")
+		release, began := stall(w), time.Now()
+		for _, pid := range []uint32{1, 2} {
+			w.add(job{pid: pid, inspects: true, run: func() { w.inspecting(pid)("curl") }})
+			if name, known := w.runtimeOf(pid); known || time.Since(began) != maxStall {
+				t.Errorf("after %v, process %d is %q (known: %v)", time.Since(began), pid, name, known)
+			}
+		}
+		if name, _ := w.runtimeOf(3); name != "idle" {
+			t.Errorf("a process with no inspection due is %q", name)
+		}
+		release()
+		synctest.Wait()
+		if name, known := w.runtimeOf(1); name != "curl" || !known {
+			t.Errorf("after the stall it is %q (known: %v)", name, known)
 		}
 	})
 }
@@ -66,7 +92,8 @@ func TestClosePassesOverWaitingJobs(t *testing.T) {
 		if w.close(); time.Since(began) != time.Second {
 			t.Error("close did not wait for the running job")
 		}
-		if w.add(late); w.runtimeOf(1) != "" {
+		w.add(late)
+		if name, known := w.runtimeOf(1); name != "" || !known {
 			t.Error("a process that was never inspected has a runtime")
 		}
 	})
@@ -77,7 +104,7 @@ func TestEventsFlowWhileAnInspectionStalls(t *testing.T) {
 	s := needStage(t)
 	s.tracer.mu.Lock()
 	defer s.tracer.mu.Unlock()
-	rec := s.run(t, script{Turns: []turn{
+	rec := s.run(t, script{Bursts: []burst{
 		{From: client, Data: []byte("GET / HTTP/1.1\r\nHost: a\r\n\r\n")},
 		{From: server, Data: []byte("HTTP/1.1 204 No Content\r\n\r\n")},
 	}})

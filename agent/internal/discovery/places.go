@@ -116,8 +116,8 @@ func (t *Tracker) followCluster(ctx context.Context) {
 }
 
 // describe makes a process's resource which, in a pod, leads to those that later knowledge gives.
-func (t *Tracker) describe(p *process) *span.Resource {
-	runtime, version := t.kernel.Runtime(p.pid), t.cluster.Version()
+func (t *Tracker) describe(p *process, runtime string) *span.Resource {
+	version := t.cluster.Version()
 	place := t.placeOf(p.site)
 	latest := t.node.Resource(p.pid, p.id, place.Describe(), runtime)
 	if t.cluster == nil || place.ID == "" {

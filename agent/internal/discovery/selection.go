@@ -43,6 +43,11 @@ func (s Selection) ForKernel() (everything bool, ports []uint16, watchExecs bool
 	return false, s.Ports, len(s.Exes) > 0
 }
 
+// wantsExec reports whether a process that is not selected is to be looked at, now that it runs exe.
+func (s Selection) wantsExec(exe, comm string) bool {
+	return s.Everything && s.Pods || s.matches(exe, comm)
+}
+
 // matches compares a glob with a slash to the executable's path. Any other is compared to its base name
 // and to the process's short name, which is that of the link or script that it was started by.
 func (s Selection) matches(exe, comm string) bool {

@@ -22,7 +22,7 @@ const recentRows = 256
 // now is a time by which every running process has started.
 const now = math.MaxInt64
 
-// process is one row of the table. Only resource ever changes.
+// process is one row of the table. Only resource and lacksRuntime ever change.
 type process struct {
 	pid  uint32
 	id   *identity.Identity
@@ -31,6 +31,8 @@ type process struct {
 	provisional bool
 	// resource is made for the first span, as most processes never have one. Only Resource uses it.
 	resource *span.Resource
+	// lacksRuntime is set if resource is to be made again, once the process has been inspected.
+	lacksRuntime bool
 }
 
 // read identifies the process that had this PID at boot time at. If it is gone, comm names it, and it is taken
@@ -89,7 +91,7 @@ func (t *Tracker) Resource(pid uint32) *span.Resource {
 	if p == nil {
 		p = t.meet(pid)
 	}
-	if p.resource != nil {
+	if p.resource != nil && (!p.lacksRuntime || t.kernel.Runtime(pid) == "") {
 		return p.resource
 	}
 	if p.provisional {
@@ -99,7 +101,8 @@ func (t *Tracker) Resource(pid uint32) *span.Resource {
 			p = settled
 		}
 	}
-	p.resource = t.describe(p)
+	runtime := t.kernel.Runtime(pid)
+	p.resource, p.lacksRuntime = t.describe(p, runtime), runtime == ""
 	return p.resource
 }
 

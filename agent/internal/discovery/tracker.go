@@ -26,8 +26,9 @@ const maxWarnings = 10
 type Kernel interface {
 	InFence(pid uint32) bool
 	Attach(pid uint32) error
-	// Enqueue has another goroutine call attach, so that events keep flowing. Runtime waits for what that finds.
+	// Enqueue has another goroutine call attach, so that events keep flowing.
 	Enqueue(pid uint32, attach func())
+	// Runtime waits for what that finds, or returns "" if it takes too long.
 	Runtime(pid uint32) string
 	Selected(pid uint32) bool
 	// Detach frees what was attached for a process that the kernel has dropped. It deselects nothing.
@@ -152,15 +153,20 @@ func (t *Tracker) mayBeDropped(pid uint32) bool {
 
 // consider selects a process that has begun to run a selected executable, or any in a selected pod.
 func (t *Tracker) consider(e *event.Event) {
-	pid, at := e.PID, e.Time
+	pid, comm, at := e.PID, e.Comm, e.Time
 	exe, selection := proc.Exe(pid), t.selection.Load()
 	switch {
-	case selection.Everything && selection.Pods || selection.matches(exe, e.Comm):
-		t.kernel.Enqueue(pid, func() { t.addWithChildren(pid, at) })
+	case selection.wantsExec(exe, comm):
+		t.kernel.Enqueue(pid, func() {
+			// The selection may have been narrowed while this waited.
+			if t.selection.Load().wantsExec(exe, comm) {
+				t.addWithChildren(pid, at)
+			}
+		})
 	case t.cluster != nil && t.kernel.Selected(pid):
 		// It changed its cgroup just as it was being selected.
 		request(t.stale)
-	case exe == "" && selection.mayHaveMatched(e.Comm):
+	case exe == "" && selection.mayHaveMatched(comm):
 		request(t.forked) // It has ended, as in addWithChildren.
 	}
 }

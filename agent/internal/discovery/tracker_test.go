@@ -157,6 +157,42 @@ func TestEventsLeaveAttachingToTheWorker(t *testing.T) {
 	}
 }
 
+func TestQueuedProcessIsLeftOutOfANarrowerSelection(t *testing.T) {
+	pid := service(t, "started").PID
+	r := newRig(t, Selection{Exes: []string{"*"}}, pid)
+	var queued func()
+	r.kernel.OnEnqueue = func(job func()) { queued = job }
+	r.send(event.Event{Kind: event.Exec, PID: pid})
+	agenttest.Must(t, r.Reselect(t.Context(), Selection{Exes: []string{"other"}, Fence: r.kernel.Fence}))
+	queued()
+	r.expect(t)
+}
+
+// slowKernel names no runtime until it is given one.
+type slowKernel struct {
+	Kernel
+	runtime string
+}
+
+func (k *slowKernel) Runtime(uint32) string { return k.runtime }
+
+func TestResourceGainsARuntimeThatWasFoundLate(t *testing.T) {
+	pid := service(t, "joined").PID
+	r := newRig(t, Selection{Everything: true}, pid)
+	slow := &slowKernel{Kernel: r.kernel}
+	r.Tracker.kernel = slow
+	r.send(event.Event{Kind: event.Join, PID: pid})
+	runtime := span.String("process.runtime.name", "nodejs")
+	early := r.Resource(pid)
+	if early.Service != "joined" || slices.Contains(early.Attrs, runtime) || r.Resource(pid) != early {
+		t.Errorf("before the inspection got %+v, or another each time", early)
+	}
+	slow.runtime = "node"
+	if late := r.Resource(pid); !slices.Contains(late.Attrs, runtime) || r.Resource(pid) != late {
+		t.Errorf("after the inspection got %+v, or another each time", late)
+	}
+}
+
 func TestProcessThatEndedUnreadKeepsItsShortName(t *testing.T) {
 	r := newRig(t, Selection{Everything: true})
 	r.send(event.Event{Kind: event.Exec, PID: gone, Selected: true, Comm: "curl"})

@@ -32,7 +32,7 @@ func TestJobSites(t *testing.T) {
 					}
 				}
 				if checked++; got != want[1] {
-					t.Errorf("%s is judged as %q", s.Name, got)
+					t.Errorf("%s is taken for %q", s.Name, got)
 				}
 			}
 			if checked != 9 {
