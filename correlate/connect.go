@@ -18,9 +18,9 @@ func (c *Correlator) connectFailed(e *event.Event) {
 	if slices.ContainsFunc(optionalSockets, func(known string) bool { return strings.Contains(path, known) }) {
 		return
 	}
-	r := c.open.blank()
-	r.span.Name, r.span.Kind, r.span.Protocol = "connect", span.Client, span.TCP
-	c.builder.Reset(r.span.Attrs)
+	r := c.newRequest(span.Client)
+	r.span.Name, r.span.Protocol, r.Ends, r.Failure = "connect", span.TCP, &e.Endpoints, errorType(e)
+	c.startAttrs(r, e.Context.Sampled)
 	if remote := e.Endpoints.Remote; remote.IsValid() {
 		c.builder.Addr(attrs.ServerAddress, remote.Addr())
 		c.builder.Int(attrs.ServerPort, int(remote.Port()))
@@ -28,8 +28,9 @@ func (c *Correlator) connectFailed(e *event.Event) {
 	} else if path != "" {
 		c.builder.Text(attrs.ServerAddress, []byte(path))
 	}
-	c.begin(r, e, e.Began)
-	r.facts = event.Facts{} // The socket is as old as the span.
-	c.end(r, e.Time, 0, errorType(e))
-	c.open.recycle(r)
+	c.place(r, e, e.Began)
+	r.size = c.finishAttrs(r)
+	r.connect, r.retransmissions = 0, 0 // The socket is as old as the span.
+	c.end(r, e.Time)
+	c.recycle(r)
 }

@@ -107,15 +107,17 @@ func (r *rig) expect(want ...string) {
 	}
 }
 
+func (r *rig) holdsNothing() {
+	r.t.Helper()
+	if listed := len(slices.Collect(r.conns.all)); listed != 0 || r.conns.len != 0 || r.used != (budget{}) {
+		r.t.Errorf("still has %d connections, counts %d, and uses %+v", listed, r.conns.len, r.used)
+	}
+}
+
 // settled checks that nothing is held, and that these are all the losses.
 func (r *rig) settled(want map[string]uint64) {
 	r.t.Helper()
-	if held := [...]int{len(maps.Collect(r.open.conns.all)), r.open.len, r.open.bytes, len(r.heads.unfinished), r.heads.bytes}; held != [5]int{} {
-		r.t.Errorf("still holds %v", held)
-	}
-	if held := [...]int{len(r.streams.conns), len(r.streams.byID), r.streams.bytes, r.streams.tableBytes}; held != [4]int{} {
-		r.t.Errorf("still holds %v of HTTP/2", held)
-	}
+	r.holdsNothing()
 	losses := r.Losses()
 	maps.Copy(losses.Requests, losses.Faults)
 	maps.DeleteFunc(losses.Requests, func(_ string, n uint64) bool { return n == 0 })
@@ -322,7 +324,7 @@ func TestExpireOnAnIdleRing(t *testing.T) {
 	r := newRig(t)
 	r.send(get(1, 0, "/lost"), split(get(2, 0, "/"), 5)[0])
 	r.Expire(second, never)
-	r.Expire(second+headTimeout, never)
+	r.Expire(second+endGrace, never)
 	r.expect()
 	r.settled(map[string]uint64{"head_expired": 1})
 }
@@ -346,9 +348,9 @@ func TestBounds(t *testing.T) {
 	}{
 		"requests":   {maxOpen, func(i int) []event.Event { return []event.Event{get(i, 0, "/")} }},
 		"text":       {maxOpenBytes / len(long), func(i int) []event.Event { return []event.Event{get(i, 0, long)} }},
-		"pipeline":   {maxPerConn, func(i int) []event.Event { return []event.Event{get(0, uint32(i), "/")} }},
-		"heads":      {maxHeads, func(i int) []event.Event { return split(get(i, 0, "/"), 5) }},
-		"head bytes": {maxHeadBytes / len(long), func(i int) []event.Event { return split(get(i, 0, long), len(long)) }},
+		"pipeline":   {maxOpen, func(i int) []event.Event { return []event.Event{get(0, uint32(i), "/")} }},
+		"heads":      {maxConns, func(i int) []event.Event { return split(get(i, 0, "/"), 5) }},
+		"head bytes": {maxPartBytes / len(long), func(i int) []event.Event { return split(get(i, 0, long), len(long)) }},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r, sent := newRig(t), c.most+10
@@ -360,8 +362,8 @@ func TestBounds(t *testing.T) {
 				ends = append(ends, event.Event{Kind: event.Response, Conn: parts[0].Conn, Seq: parts[0].Seq, Status: 200})
 			}
 			r.send(append(rest, ends...)...)
-			if len(r.spans) > c.most || len(r.spans) < c.most*9/10 || len(r.open.spare) > maxSpare {
-				t.Errorf("held %d, want up to %d; keeps %d spare", len(r.spans), c.most, len(r.open.spare))
+			if len(r.spans) > c.most || len(r.spans) < c.most*9/10 || max(len(r.spare), r.conns.spares) > maxSpare {
+				t.Errorf("held %d, want up to %d; keeps %d spare", len(r.spans), c.most, len(r.spare))
 			}
 			r.settled(map[string]uint64{"too_many_open": uint64(sent - len(r.spans))})
 		})

@@ -109,8 +109,8 @@ func TestResponseHeadsAreBounded(t *testing.T) {
 	for i := range fit + 1 {
 		r.send(detail(event.ResponseHead, i, 0, 0, head))
 	}
-	if r.open.bytes > maxOpenBytes || r.Losses().Faults["response_head_dropped"] == 0 {
-		t.Errorf("holds %d bytes, with the faults %v", r.open.bytes, r.Losses().Faults)
+	if r.used.openBytes > maxOpenBytes || r.Losses().Faults["response_head_dropped"] == 0 {
+		t.Errorf("holds %d bytes, with the faults %v", r.used.openBytes, r.Losses().Faults)
 	}
 	r.send(reply(0, 0, 200))
 	r.lists("http.response.header.a=b" + strings.Repeat("|b", 31))

@@ -57,15 +57,3 @@ func (c *Correlator) Tick() {
 // Traffic returns the calls of all processes since New, and what is known of each process that has had a request.
 // Any goroutine may call it.
 func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) { return c.judge.Traffic() }
-
-// addFaults adds those that cost a span its route, its tables or its headers, or that concern spans which are held back.
-func (c *Correlator) addFaults(faults map[string]uint64) {
-	faults["routes_full"] = c.routesFull.Load()
-	faults["statement_cut"] = c.statementsCut.Load()
-	faults["response_head_dropped"] = c.headsDropped.Load()
-	faults["keep_over_rate"] = c.keeper.OverRate.Load()
-	faults["keep_memory_full"] = c.keeper.Evicted.Load()
-	faults["keep_trace_too_long"] = c.keeper.TooLong.Load()
-	faults["sdk_wait_cut_short"] = c.judge.CutShort.Load()
-	faults["sdk_not_left"] = c.judge.NotLeft.Load()
-}

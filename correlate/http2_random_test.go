@@ -89,8 +89,8 @@ func FuzzHTTP2Events(f *testing.F) {
 			input = input[2+n:]
 		}
 		r.send(abort(0, 0, 0, event.PeerClosed, 0), abort(1, 0, 0, event.PeerClosed, 0))
-		if ss := &r.streams; len(r.spans) > requests || len(ss.conns)+len(ss.byID) != 0 || ss.bytes != 0 || ss.tableBytes != 0 {
-			t.Fatalf("%d spans of %d requests, and holds %+v", len(r.spans), requests, ss)
+		if r.holdsNothing(); len(r.spans) > requests {
+			t.Fatalf("%d spans of %d requests", len(r.spans), requests)
 		}
 		for _, s := range r.spans {
 			seen := map[string]bool{}

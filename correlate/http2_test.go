@@ -299,12 +299,12 @@ func TestStreamsAndTablesExpire(t *testing.T) {
 
 func TestTheLargestTableMakesRoom(t *testing.T) {
 	r, w := newRig(t), newWire(0, span.Server)
-	for n := range maxTableBytes / http2.MaxBlock {
+	for n := range maxDecoderBytes / http2.MaxBlock {
 		r.send(event.Event{Kind: event.Block, Conn: conn(1 + n), Piece: event.Piece{First: true}, Data: make([]byte, http2.MaxBlock)})
 	}
 	r.send(w.request(1, ":path=/kept")...)
-	if dropped := r.Losses().Faults["header_table_dropped"]; dropped == 0 || r.streams.conns[conn(0)].in.Bytes() == 0 {
-		t.Errorf("%d tables were dropped, and the active one has %d bytes", dropped, r.streams.conns[conn(0)].in.Bytes())
+	if dropped := r.Losses().Faults["header_table_dropped"]; dropped == 0 || r.conns.find(conn(0)).size == 0 {
+		t.Errorf("%d tables were dropped, and the active one has %d bytes", dropped, r.conns.find(conn(0)).size)
 	}
 }
 
@@ -312,7 +312,7 @@ func TestBoundsOfHTTP2(t *testing.T) {
 	for name, c := range map[string]struct {
 		fits   int
 		fields string
-	}{"streams": {maxStreams, ""}, "text": {maxStreamBytes / 4000, ":path=/" + strings.Repeat("a", 3999)}} {
+	}{"streams": {maxOpen, ""}, "text": {maxOpenBytes / 4000, ":path=/" + strings.Repeat("a", 3999)}} {
 		t.Run(name, func(t *testing.T) {
 			r, w := newRig(t), newWire(1, span.Server)
 			for n := range c.fits + 2 {
@@ -326,10 +326,12 @@ func TestBoundsOfHTTP2(t *testing.T) {
 		fits   int
 		e      event.Event
 		reason string
+		lost   uint64
 	}{
-		"connections": {maxConns, newWire(0, span.Server).request(1, "")[0], "too_many_open"},
-		"tables": {maxTableBytes / http2.MaxBlock,
-			event.Event{Kind: event.Block, Piece: event.Piece{First: true}, Data: make([]byte, http2.MaxBlock)}, "header_table_dropped"},
+		"connections": {maxConns, newWire(0, span.Server).request(1, "")[0], "too_many_open", 2},
+		"tables": {maxDecoderBytes / http2.MaxBlock,
+			event.Event{Kind: event.Block, Piece: event.Piece{First: true}, Data: make([]byte, http2.MaxBlock)}, "header_table_dropped",
+			maxDecoderBytes/http2.MaxBlock/8 + 1},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t)
@@ -339,7 +341,7 @@ func TestBoundsOfHTTP2(t *testing.T) {
 			}
 			r.Expire(second, never)
 			r.Expire(3*second, never)
-			r.settled(map[string]uint64{c.reason: 2})
+			r.settled(map[string]uint64{c.reason: c.lost})
 		})
 	}
 }

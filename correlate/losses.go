@@ -1,6 +1,11 @@
 package correlate
 
-import "github.com/underspan/underspan/internal/report"
+import (
+	"maps"
+	"sync"
+
+	"github.com/underspan/underspan/internal/report"
+)
 
 // loss is a reason for which the correlator gives up on something. What the kernel has counted is not
 // among them.
@@ -19,12 +24,34 @@ const (
 	// headExpired is a fault, as an unfinished head is not yet a request.
 	headExpired
 	// The rest are faults too: they cost attributes, but no span.
-	blockUndecodable
-	tableDropped
-	decoderDropped
+	messageCut
 	recordsUncounted
+	routesFull
+	statementCut
 	lossCount
 )
+
+// faults counts those that protocols declare, by their names. Any goroutine may use it.
+type faults struct {
+	mu     sync.Mutex
+	counts map[string]uint64
+}
+
+// declare is for before the first count.
+func (f *faults) declare(names ...string) {
+	if f.counts == nil {
+		f.counts = map[string]uint64{}
+	}
+	for _, name := range names {
+		f.counts[name] = 0
+	}
+}
+
+func (f *faults) count(name string) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.counts[name]++
+}
 
 // Losses counts what was given up since New. Any goroutine may call it.
 func (c *Correlator) Losses() report.Losses {
@@ -40,13 +67,20 @@ func (c *Correlator) Losses() report.Losses {
 			"switched_off":     c.lost[switchedOff].Load(),
 		},
 		Faults: map[string]uint64{
-			"head_expired":             c.lost[headExpired].Load(),
-			"header_block_undecodable": c.lost[blockUndecodable].Load(),
-			"header_table_dropped":     c.lost[tableDropped].Load(),
-			"session_dropped":          c.lost[decoderDropped].Load(),
-			"records_uncounted":        c.lost[recordsUncounted].Load(),
+			"head_expired":        c.lost[headExpired].Load(),
+			"message_cut":         c.lost[messageCut].Load(),
+			"records_uncounted":   c.lost[recordsUncounted].Load(),
+			"routes_full":         c.lost[routesFull].Load(),
+			"statement_cut":       c.lost[statementCut].Load(),
+			"keep_over_rate":      c.keeper.OverRate.Load(),
+			"keep_memory_full":    c.keeper.Evicted.Load(),
+			"keep_trace_too_long": c.keeper.TooLong.Load(),
+			"sdk_wait_cut_short":  c.judge.CutShort.Load(),
+			"sdk_not_left":        c.judge.NotLeft.Load(),
 		},
 	}
-	c.addFaults(losses.Faults)
+	c.faults.mu.Lock()
+	defer c.faults.mu.Unlock()
+	maps.Copy(losses.Faults, c.faults.counts)
 	return losses
 }

@@ -1,195 +1,135 @@
 package correlate
 
 import (
-	"maps"
-	"slices"
-
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
 
-const (
-	// maxSessions bounds the connections of the protocols other than HTTP.
-	maxSessions = 64 << 10
-	// maxDecoderBytes bounds what their decoders hold, and maxPartBytes their unfinished messages.
-	maxDecoderBytes = 16 << 20
-	maxPartBytes    = 16 << 20
-)
+// This file makes messages of the kernel's events, and gives each to the decoder of its connection.
 
-// messages holds the connections of the protocols other than HTTP.
-type messages struct {
-	sessions map[event.Conn]*session
-	shared   [len(messageProtocols)]any
-	// These are totals over the sessions.
-	calls, callBytes, decoderBytes, partBytes int
-
-	message dialog.Message
-	spare   []*call
-}
-
-// session is one connection.
-type session struct {
-	c        *Correlator
-	protocol uint8
-	role     span.Kind
-	decoder  dialog.Decoder
-	// size is the decoder's, when last asked.
-	size int
-	// parts holds the unfinished request and the unfinished reply.
-	parts [2]partial
-
-	open []*call
-	// unsorted is set unless the keys of the open calls ascend.
-	unsorted bool
-	// doubtful is set from a loss until no request is pending, and lastKey is that of the latest call.
-	doubtful   bool
-	doubtedFor loss
-	lastKey    uint64
-	// goneAt is when the kernel was first found not to follow the connection, or 0.
-	goneAt int64
-}
-
-type partial struct {
-	data []byte
-	// cut is set once there was no room for a part.
-	cut bool
-}
-
-func (ms *messages) handle(c *Correlator, e *event.Event) {
-	switch e.Kind {
-	case event.Hangup:
-		if s := ms.sessions[e.Conn]; s != nil {
-			s.hangUp(e)
-			ms.remove(e.Conn, s)
-		}
-	case event.MessagePart, event.MessageEnd, event.Call:
-		if s := ms.session(c, e); s != nil {
-			ms.take(s, e)
-		} else if e.Kind == event.Call {
-			c.lost[tooManyOpen].Add(1)
-		}
+// enter is follow for a protocol that may not be registered. If it returns nil it has counted the request, if e begins one.
+func (c *Correlator) enter(e *event.Event, p *protocol, begins bool) (conn *connection) {
+	why := undecodable
+	if p != nil {
+		conn, why = c.follow(e, p), tooManyOpen
 	}
-}
-
-// session returns that of an event's connection, or nil if there is no room for it.
-func (ms *messages) session(c *Correlator, e *event.Event) *session {
-	m, s := &e.Message, ms.sessions[e.Conn]
-	if s == nil {
-		if len(ms.sessions) >= maxSessions || messageProtocols[m.Protocol] == nil {
-			return nil
-		}
-		if ms.sessions == nil {
-			ms.sessions = map[event.Conn]*session{}
-		}
-		s = &session{c: c}
-		ms.sessions[e.Conn] = s
+	if conn == nil && begins {
+		c.lost[why].Add(1)
 	}
-	s.goneAt = 0
-	if s.decoder == nil || m.AfterGap || s.protocol != m.Protocol {
-		if messageProtocols[m.Protocol] == nil {
-			return nil
-		}
-		s.loseAll(ringFull)
-		s.protocol, s.role, s.doubtful, s.doubtedFor = m.Protocol, e.Role, m.AfterGap, ringFull
-		ms.newDecoder(s, m.Fresh && !m.AfterGap)
+	return conn
+}
+
+// framed takes a MessagePart, a MessageEnd or a Call.
+func (c *Correlator) framed(e *event.Event) {
+	m, last := &e.Message, e.Kind != event.MessagePart
+	conn := c.enter(e, c.protocols.framed[m.Protocol], e.Kind == event.Call)
+	if conn == nil {
+		return
 	}
-	return s
-}
-
-func (ms *messages) newDecoder(s *session, fresh bool) {
-	conn := dialog.Conn{Role: s.role, Fresh: fresh, Shared: &ms.shared[s.protocol], HTTP: &s.c.http, Open: s}
-	ms.decoderBytes -= s.size
-	s.decoder, s.size = messageProtocols[s.protocol](conn), 0
-}
-
-func (ms *messages) take(s *session, e *event.Event) {
-	m, part := &e.Message, &s.parts[0]
+	part, data := &conn.toServer, e.Data
 	if m.Reply {
-		part = &s.parts[1]
+		part = &conn.toClient
 	}
 	if m.First {
-		ms.empty(part)
+		c.empty(part)
 	}
-	data := e.Data
-	if !m.First || e.Kind == event.MessagePart {
-		// The start of a message that the session has missed cannot be made up for.
-		part.cut = part.cut || !m.First && part.data == nil
-		ms.extend(part, data)
+	switch {
+	case m.First && last:
+	case m.First || part.begun:
+		c.extend(part, data, event.MaxKept, last)
 		data = part.data
+	default:
+		data = nil // The start of the message was missed, and cannot be made up for.
 	}
-	if e.Kind == event.MessagePart {
+	if !last {
 		return
 	}
 
-	ms.message = dialog.Message{Key: m.Key, Detail: m.Detail, Type: m.Type, Data: data, Time: e.Time}
-	switch {
-	case e.Kind == event.Call:
-		s.begin(e)
-	case m.Reply:
-		s.decoder.Reply(&ms.message, s)
-	default:
-		s.decoder.Note(&ms.message)
+	c.message = dialog.Message{Key: m.Key, Detail: m.Detail, Type: m.Type, Data: data, Time: e.Time}
+	if e.Kind == event.Call {
+		conn.begin(e, e.Began, m.Alone, part.cut)
+	} else if c.noteCut(part.cut); m.Reply {
+		conn.decoder.Reply(&c.message, conn)
+	} else {
+		conn.decoder.Note(&c.message)
 	}
-	ms.empty(part)
-
-	size := s.decoder.Size()
-	ms.decoderBytes, s.size = ms.decoderBytes+size-s.size, size
-	if ms.decoderBytes > maxDecoderBytes {
-		ms.dropLargest()
-	}
+	c.empty(part)
+	conn.done()
 }
 
-// dropLargest replaces the decoders that hold most. It frees an eighth of the budget, so that the search is rare.
-func (ms *messages) dropLargest() {
-	for _, s := range slices.SortedFunc(maps.Values(ms.sessions), func(a, b *session) int { return b.size - a.size }) {
-		if ms.decoderBytes <= maxDecoderBytes-maxDecoderBytes/8 {
-			return
-		}
-		s.c.lost[decoderDropped].Add(1)
-		ms.newDecoder(s, false)
+func (c *Correlator) noteCut(cut bool) {
+	if cut {
+		c.lost[messageCut].Add(1)
 	}
 }
 
-func (ms *messages) extend(p *partial, data []byte) {
-	if p.cut = p.cut || ms.partBytes > maxPartBytes || len(p.data)+len(data) > event.MaxKept; !p.cut {
-		ms.partBytes -= cap(p.data)
-		p.data = append(p.data, data...)
-		ms.partBytes += cap(p.data)
+// builtinMessage returns the message for an event of HTTP/1 or HTTP/2.
+func (c *Correlator) builtinMessage(e *event.Event, data []byte) *dialog.Message {
+	m := &c.message
+	m.Key, m.Data, m.Time, m.Event = uint64(e.Seq), data, e.Time, e
+	return m
+}
+
+// request takes a Request that is not the rest of a head.
+func (c *Correlator) request(e *event.Event) {
+	if conn := c.enter(e, c.protocols.builtin[e.Protocol], true); conn != nil {
+		c.empty(&conn.toServer)
+		c.builtinMessage(e, e.Data[:min(len(e.Data), event.MaxHead)])
+		conn.begin(e, e.Time, true, false)
+		conn.done()
 	}
 }
 
-func (ms *messages) empty(p *partial) {
-	ms.partBytes -= cap(p.data)
-	*p = partial{}
+// headPart takes a Fragment, or the Request that follows those. If a part is missing the kernel has counted the request.
+func (c *Correlator) headPart(e *event.Event) {
+	conn := c.enter(e, c.protocols.builtin[span.HTTP], e.Offset == 0)
+	if conn == nil {
+		return
+	}
+	head, last := &conn.toServer, e.Kind == event.Request
+	if e.Offset == 0 {
+		c.empty(head)
+		head.seq = e.Seq
+	}
+	whole := e.Offset == 0 || head.begun && head.seq == e.Seq && head.seen == min(e.Offset, event.MaxHead)
+	if whole {
+		c.extend(head, e.Data, event.MaxHead, last)
+	}
+	if whole && last {
+		c.builtinMessage(e, head.data)
+		conn.begin(e, e.Time, true, head.cut)
+	}
+	if !whole || last {
+		c.empty(head)
+	}
+	conn.done()
 }
 
-// remove takes a session that has no open calls.
-func (ms *messages) remove(conn event.Conn, s *session) {
-	ms.empty(&s.parts[0])
-	ms.empty(&s.parts[1])
-	ms.decoderBytes -= s.size
-	delete(ms.sessions, conn)
-}
-
-// expire frees the sessions whose Hangup was lost.
-func (ms *messages) expire(_ *Correlator, bootNow, readUpTo int64, pending func(event.Conn, uint32) bool) {
-	for conn, s := range ms.sessions {
-		switch {
-		case pending(conn, 0):
-			s.goneAt = 0
-		case s.goneAt == 0:
-			s.goneAt = bootNow
-		case readUpTo-s.goneAt >= endGrace:
-			s.loseAll(ringFull)
-			ms.remove(conn, s)
-		}
+// reply takes a Response, a Reset or a ResponseHead.
+func (c *Correlator) reply(e *event.Event) {
+	if conn := c.conns.find(e.Conn); conn != nil && conn.builtin() {
+		conn.decoder.Reply(c.builtinMessage(e, e.Data), conn)
+		conn.release()
 	}
 }
 
-func (ms *messages) close(*Correlator) {
-	for _, s := range ms.sessions {
-		s.loseAll(openAtShutdown)
+// block takes a Block.
+func (c *Correlator) block(e *event.Event) {
+	if conn := c.follow(e, c.protocols.builtin[span.HTTP2]); conn != nil {
+		conn.decoder.Reply(c.builtinMessage(e, e.Data), conn)
+		conn.done()
 	}
-	*ms = messages{}
+}
+
+// path takes a Path. That comes from a program and not from the socket, so it does not show that other requests are over.
+func (c *Correlator) path(e *event.Event) {
+	p := c.protocols.builtin[span.HTTP2]
+	if conn := c.conns.find(e.Conn); conn != nil && conn.protocol != p && conn.open.len() > 0 {
+		return
+	}
+	if conn := c.follow(e, p); conn != nil {
+		conn.decoder.Note(c.builtinMessage(e, e.Data))
+		conn.done()
+	}
 }

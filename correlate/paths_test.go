@@ -17,7 +17,7 @@ func TestWhatIsExportedOfAPath(t *testing.T) {
 	} {
 		r, w := newRig(t), newWire(2, span.Server)
 		r.Configure(conf.Spans{Paths: paths, Routes: conf.Routes{ClientTemplates: []conf.Template{"/users/{user}/**"}}})
-		// The third time, the attributes come from a stem.
+		// The third time, the attributes come from the cache.
 		for i := range uint32(3) {
 			request := get(1, 0, target)
 			request.Context.Sampled = true
@@ -31,7 +31,7 @@ func TestWhatIsExportedOfAPath(t *testing.T) {
 			request.Role = span.Client
 			r.send(request, reply(1, 0, 200))
 			if stem := r.spans[0].Stem; paths == conf.PathsAsRoutes && stem != (span.Stem{}) {
-				t.Error("a later stage would take the path from the stem")
+				t.Error("a later stage would take the path from the cache")
 			}
 			r.only("GET /users/{user}/**", "url.full=http://shop"+want.called+"?REDACTED&q=REDACTED")
 			r.send(w.exchange(3+4*i, ":method=POST content-type=application/grpc :path=/pay.Bank/"+jwt, callHead, "grpc-status=0")...)

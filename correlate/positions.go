@@ -10,8 +10,7 @@ import (
 )
 
 const (
-	// maxPositions bounds the connections in doubt, and maxHeldBytes their spans.
-	maxPositions = 64 << 10
+	// maxHeldBytes bounds the spans of the connections in doubt.
 	maxHeldBytes = 16 << 20
 	// positionTimeout is how long a span is held, and how long an idle connection is remembered.
 	positionTimeout = int64(time.Minute)
@@ -38,7 +37,6 @@ type positions struct {
 	lost  *atomic.Uint64
 	quiet func(event.Conn) bool
 
-	conns map[event.Conn]*position
 	// waiting has those with spans.
 	waiting map[event.Conn]*position
 	store   held.Store
@@ -92,16 +90,11 @@ func (e *evidence) factor() int64 {
 }
 
 // begin takes a request that has a Doubt. Its result is for request.position.
-func (ps *positions) begin(e *event.Event, began int64) *position {
-	p, d := ps.conns[e.Conn], e.Doubt
+func (ps *positions) begin(conn *connection, e *event.Event, began int64) *position {
+	p, d := conn.position, e.Doubt
 	if p == nil {
 		p = &position{conn: e.Conn, slips: d.Slips, evidence: evidence{since: began, excess: d.Excess}}
-		if ps.conns == nil {
-			ps.conns, ps.waiting = map[event.Conn]*position{}, map[event.Conn]*position{}
-		}
-		if p.over = len(ps.conns) >= maxPositions; !p.over {
-			ps.conns[e.Conn] = p
-		}
+		conn.position = p
 	}
 	if p.slips != d.Slips {
 		ps.slip(p, began)
@@ -185,15 +178,14 @@ func (ps *positions) slip(p *position, now int64) {
 	p.evidence, p.pipelined = evidence{since: now}, true
 }
 
-func (ps *positions) remove(p *position) {
-	ps.drop(p)
-	p.over = true
-	delete(ps.conns, p.conn)
+func (ps *positions) remove(conn *connection) {
+	ps.drop(conn.position)
+	conn.position.over, conn.position = true, nil
 }
 
-func (ps *positions) handle(e *event.Event) {
-	switch p := ps.conns[e.Conn]; {
-	case p == nil:
+// handle takes a Settled or a Slipped, for a connection that has a position.
+func (ps *positions) handle(conn *connection, e *event.Event) {
+	switch p := conn.position; {
 	case e.Kind == event.Slipped && (e.Cause == 0 || e.Cause == event.FramingLost):
 		ps.slip(p, e.Time)
 	default:
@@ -201,7 +193,7 @@ func (ps *positions) handle(e *event.Event) {
 		if e.Kind == event.Settled && (e.Cause == 0 || !p.suspect() || p.isPause(e.Time-p.active) || p.calls < 2) {
 			ps.prove(p)
 		}
-		ps.remove(p)
+		ps.remove(conn)
 	}
 }
 
@@ -225,23 +217,22 @@ func (ps *positions) proveIfPaused(p *position) {
 	}
 }
 
-func (ps *positions) expire(now int64) {
-	for _, p := range ps.conns {
-		switch {
-		case p.open == 0 && p.spans.Len == 0 && now-p.active >= positionTimeout:
-			ps.remove(p)
-		case p.spans.Len > 0 && now-p.heldSince >= positionTimeout+2*p.longest:
-			ps.drop(p)
-		}
+func (ps *positions) expire(conn *connection, now int64) {
+	switch p := conn.position; {
+	case p == nil:
+	case p.open == 0 && p.spans.Len == 0 && now-p.active >= positionTimeout:
+		ps.remove(conn)
+	case p.spans.Len > 0 && now-p.heldSince >= positionTimeout+2*p.longest:
+		ps.drop(p)
 	}
 }
 
 // close takes any pause for enough, as there is no time to wait for more.
-func (ps *positions) close() {
-	for _, p := range ps.conns {
+func (ps *positions) close(conn *connection) {
+	if p := conn.position; p != nil {
 		if p.spans.Len > 0 {
 			ps.proveIfPaused(p)
 		}
-		ps.remove(p)
+		ps.remove(conn)
 	}
 }

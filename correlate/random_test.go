@@ -79,7 +79,7 @@ func TestLossyRingGivesExactlyTheIntactRequests(t *testing.T) {
 			t.Fatalf("seed %d:\ngot  %q\nwant %q", seed, got, want)
 		}
 		r.Expire(second, never)
-		r.Expire(second+headTimeout, never)
+		r.Expire(3*second, never)
 		r.lost[headExpired].Store(0) // a fault, not a second count of the request
 		r.settled(nil)
 	}
@@ -112,8 +112,6 @@ func FuzzHandle(f *testing.F) {
 		for on := range 4 {
 			r.send(abort(on, 0, 0, event.FramingLost, 0))
 		}
-		if r.open.len != 0 || r.open.bytes != 0 || r.heads.bytes != 0 {
-			t.Fatalf("with no connection left, holds %+v and %+v", r.open, r.heads)
-		}
+		r.holdsNothing()
 	})
 }

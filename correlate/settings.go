@@ -2,7 +2,7 @@ package correlate
 
 import (
 	"github.com/underspan/underspan/correlate/internal/headers"
-	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/httpconv"
 	"github.com/underspan/underspan/internal/conf"
 )
 
@@ -15,14 +15,13 @@ func (c *Correlator) reconfigure() {
 		return
 	}
 	settings := c.next.Swap(nil)
-	c.http = http1.Decoder{
+	c.http = httpconv.Describer{
 		Methods:         settings.KnownMethods,
 		Paths:           settings.Paths,
 		RequestHeaders:  headers.Choose("request", settings.Headers.Request),
 		ResponseHeaders: headers.Choose("response", settings.Headers.Response),
 	}
-	c.streams.decoder.Choose(c.http.RequestHeaders, c.http.ResponseHeaders)
-	c.stems.forget()
+	c.cache.Forget()
 	c.routes.Configure(settings.Routes)
 	c.keeper.Configure(settings.Keep)
 	c.judge.Configure(settings.SDK)

@@ -6,7 +6,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
-	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/httpconv"
 	"github.com/underspan/underspan/correlate/internal/sql"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
@@ -32,17 +32,10 @@ var sources = [256]struct {
 	event.FromGuessedProcess:  {"guessed", true},
 }
 
-// describe starts the attributes of an HTTP request. A server's span that cannot be exported needs few.
-func (c *Correlator) describe(into []span.Attr, role span.Kind, sampled bool) {
-	c.builder.Reset(into)
-	c.builder.Brief = role == span.Server && !sampled && !c.keeper.On()
-}
-
-// begin fills in what all protocols share, and takes the attributes that the builder holds. HTTP does that in steps.
-func (c *Correlator) begin(r *request, e *event.Event, began int64) {
-	c.place(r, e, began)
-	addPeerAddress(&c.builder, &e.Endpoints)
-	r.size = c.finishAttrs(&r.span, &e.Endpoints, e.Context.Source)
+// startAttrs readies the builder for r. A server's span that cannot be exported needs few attributes.
+func (c *Correlator) startAttrs(r *request, sampled bool) {
+	c.builder.Reset(r.span.Attrs)
+	c.builder.Brief = r.span.Kind == span.Server && !sampled && !c.keeper.On()
 }
 
 // place sets a request's trace, start and process.
@@ -51,20 +44,18 @@ func (c *Correlator) place(r *request, e *event.Event, began int64) {
 	s.TraceID, s.ID, s.Parent = e.Context.TraceID, e.Context.ID, e.Context.Parent
 	s.OwnContext = e.Context.Source == event.FromApplication
 	s.Sampled, s.TraceState = e.Context.Sampled && !s.OwnContext, e.Context.State
-	s.Start, r.began, r.facts = began+c.bootToWall, began, e.Facts
+	s.Start, r.began, r.source = began+c.bootToWall, began, e.Context.Source
+	r.connect, r.retransmissions = e.Facts.Connect, e.Facts.Retransmissions
 	// Now and not at the end, by when the process may be gone and its PID reused.
 	s.Resource = c.resource(e.PID)
-	if e.Doubt.Unproven {
-		r.position = c.positions.begin(e, began)
-	}
-	c.judge.Begin(s, began, e.Context.Source, r.carries)
+	c.judge.Begin(s, began, e.Context.Source, r.Carries)
 }
 
-// finishAttrs gives s the builder's attributes and the shared ones, and returns the length of their text.
-func (c *Correlator) finishAttrs(s *span.Span, ends *event.Endpoints, from event.Source) (size int) {
-	source := sources[from]
+// finishAttrs gives r the builder's attributes and those that all protocols share, and returns the length of their text.
+func (c *Correlator) finishAttrs(r *request) (size int) {
+	s, source := &r.span, &sources[r.source]
 	if !c.builder.Brief {
-		addNetwork(&c.builder, s.Kind, ends)
+		addNetwork(&c.builder, s.Kind, r.Ends)
 	}
 	if source.name != "" && s.Parent != (span.ID{}) {
 		s.RemoteParent = source.remote
@@ -74,15 +65,9 @@ func (c *Correlator) finishAttrs(s *span.Span, ends *event.Endpoints, from event
 	return size
 }
 
-func addPeerAddress(b *attrs.Builder, ends *event.Endpoints) {
-	if ends.Remote.IsValid() && !b.Brief {
-		b.Addr(attrs.PeerAddress, ends.Remote.Addr())
-	}
-}
-
-// addNetwork adds what is left to say of a socket after addPeerAddress.
 func addNetwork(b *attrs.Builder, role span.Kind, ends *event.Endpoints) {
 	if ends.Remote.IsValid() {
+		b.Peer(ends.Remote)
 		b.Int(attrs.PeerPort, int(ends.Remote.Port()))
 	}
 	if !ends.Unix {
@@ -98,39 +83,41 @@ func addNetwork(b *attrs.Builder, role span.Kind, ends *event.Endpoints) {
 	}
 }
 
-// end emits r. An HTTP status of 0 was not seen, and failure, unless empty, is how the exchange broke off.
-func (c *Correlator) end(r *request, ended int64, status int, failure string) {
-	s := &r.span
+// end emits r.
+func (c *Correlator) end(r *request, ended int64) {
+	s, failure := &r.span, r.Failure
 	// The duration comes from the boot clock alone, so no step of the wall clock changes it.
 	s.End = s.Start + max(ended-r.began, 0)
-	if status != 0 {
-		failure = cmp.Or(failure, http1.AddStatus(s, status))
+	if r.Status != 0 {
+		failure = cmp.Or(failure, httpconv.AddStatus(s, r.Status))
 	}
-	if len(r.responseHead) > 0 {
-		c.addResponseHeaders(r, status)
+	if len(r.ResponseHead) > 0 {
+		c.builder.Resume(s.Attrs)
+		c.http.ResponseHead(&c.builder, r.ResponseHead, r.Status)
+		s.Attrs, _ = c.builder.Finish()
 	}
 	if s.Protocol == span.HTTP {
-		c.addRoute(r, status)
+		c.addRoute(r)
 	} else if s.Protocol == span.Database && sql.LostTables(s) {
-		c.statementsCut.Add(1)
+		c.lost[statementCut].Add(1)
 	}
 	if failure != "" {
 		s.Failed = true
 		s.Attrs = append(s.Attrs, span.String(attrs.ErrorType, failure))
 	}
 	if s.Sampled || c.keeper.On() {
-		end := &c.facts
-		if ended != c.factsTime {
+		end := &c.statistics
+		if ended != c.statisticsTime {
 			end = &event.Facts{}
 		}
-		addFacts(r, end)
+		addStatistics(r, end)
 	}
 	if r.position == nil || !c.positions.hold(r, ended) {
 		c.emit(s)
 	}
 }
 
-// errorType names the cause of an Abort or a ConnectFailed.
+// errorType names the cause of an Abort, a Hangup or a ConnectFailed.
 func errorType(e *event.Event) string {
 	switch e.Cause {
 	case event.PeerClosed:

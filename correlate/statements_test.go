@@ -17,7 +17,7 @@ func TestAStatementThatIsCutBeforeItsTablesIsCounted(t *testing.T) {
 		r.builder.Reset(nil)
 		statement.Describe(&dialog.Call{Span: &call.span, Ends: new(event.Endpoints)}, &r.builder, "postgresql", "")
 		call.span.Attrs, _ = r.builder.Finish()
-		r.end(call, 0, 0, "")
+		r.end(call, 0)
 	}
 	r.settled(map[string]uint64{"statement_cut": 1})
 }

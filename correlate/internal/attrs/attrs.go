@@ -43,6 +43,8 @@ func AppendKeyPart(key []byte, number byte, input []byte) []byte {
 type Builder struct {
 	// Brief, until the next Reset, says that the span feeds metrics alone, so what gives no label may be left out.
 	Brief bool
+	// hasPeer is set once Peer has nothing left to add.
+	hasPeer bool
 
 	attrs []span.Attr
 	text  []byte
@@ -60,7 +62,7 @@ type value struct{ attr, end int }
 
 // Reset starts a span, whose attributes will reuse the memory of into.
 func (b *Builder) Reset(into []span.Attr) {
-	b.Brief, b.attrs, b.text, b.values, b.size = false, into[:0], b.text[:0], b.values[:0], 0
+	b.Brief, b.hasPeer, b.attrs, b.text, b.values, b.size = false, false, into[:0], b.text[:0], b.values[:0], 0
 }
 
 // Resume goes on with a span that Finish has given these attributes.
@@ -83,9 +85,17 @@ func (b *Builder) Finish() (attrs []span.Attr, size int) {
 	return b.attrs, b.size
 }
 
-// AddAll adds what Finish has returned for another span.
+// AddAll adds what Finish has returned for another span, after Peer.
 func (b *Builder) AddAll(attrs []span.Attr, size int) {
-	b.attrs, b.size = append(b.attrs, attrs...), b.size+size
+	b.attrs, b.size, b.hasPeer = append(b.attrs, attrs...), b.size+size, true
+}
+
+// Peer adds network.peer.address, unless that has been done.
+func (b *Builder) Peer(remote netip.AddrPort) {
+	if !b.hasPeer && !b.Brief && remote.IsValid() {
+		b.Addr(PeerAddress, remote.Addr())
+	}
+	b.hasPeer = true
 }
 
 // Const adds a value that is the agent's own, not traced.

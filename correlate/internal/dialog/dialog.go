@@ -1,12 +1,14 @@
-// Package dialog is what the decoder of a protocol other than HTTP is written with.
+// Package dialog is what the decoder of a protocol is written with.
 //
 // A decoder sees the messages that its framer in the kernel reports, and says which calls they begin and end.
 // Reassembly, bounds, losses, times, parents and the socket's attributes are not its concern.
 package dialog
 
 import (
+	"github.com/underspan/underspan/correlate/internal/attrcache"
 	"github.com/underspan/underspan/correlate/internal/attrs"
-	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/httpconv"
+	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -21,6 +23,8 @@ type Message struct {
 	Data []byte
 	// Time is when its last byte passed, on the boot clock.
 	Time int64
+	// Event is the one that a Builtin protocol's message was made of. Key is its Seq, and there is no Detail or Type.
+	Event *event.Event
 }
 
 // Conn describes the connection that a decoder is made for.
@@ -32,7 +36,11 @@ type Conn struct {
 	// Shared is the protocol's own, for all of its connections. It starts as nil, and the protocol bounds it.
 	Shared *any
 	// HTTP describes requests as the settings ask, for a protocol that carries them.
-	HTTP *http1.Decoder
+	HTTP *httpconv.Describer
+	// Cache has the attributes of recent requests, for a protocol whose requests repeat.
+	Cache *attrcache.Cache
+	// Count adds one to a fault.
+	Count func(fault string)
 	// Open are the calls that Reply is given, for a decoder that also ends some in Request.
 	Open Calls
 }
@@ -44,7 +52,7 @@ type Decoder interface {
 	// Request describes the call that a message begins. It sets at least the Name and Protocol of call.Span, and
 	// adds attributes to b. If it returns false the call is counted as undecodable.
 	Request(m *Message, call *Call, b *attrs.Builder) bool
-	// Reply takes a message from the server.
+	// Reply takes a message from the server. For HTTP/2 it takes the header blocks of both ends.
 	Reply(m *Message, open Calls)
 	// Size returns about how many bytes the decoder holds beyond its fixed size.
 	Size() int
@@ -52,8 +60,16 @@ type Decoder interface {
 
 // Abandoner is a Decoder for which a call that is open when its connection ends need not have failed.
 type Abandoner interface {
-	// Abandon may set the call's Ended. If it returns false the call has no span, which is no loss.
-	Abandon(call *Call, cause event.Cause) bool
+	// Abandon is given the Hangup or the Abort, and may set the call's Ended or Status. If it returns false the call has
+	// no span, which is no loss.
+	Abandon(call *Call, end *event.Event) bool
+}
+
+// LateDescriber is a Decoder that knows a call's attributes only at its end. Its Request adds none, and sets no Name.
+type LateDescriber interface {
+	// Describe does that for a call whose span is about to be emitted. It must also point Ends to a copy of what they
+	// were in Request, which lasts until the next message.
+	Describe(call *Call, b *attrs.Builder)
 }
 
 // Call is a span that has begun.
@@ -71,8 +87,8 @@ type Call struct {
 	// Ended, unless 0, is the time of the message that answered it. Such a call does not fail if its connection
 	// breaks. One that has it after Request, as no reply is due, ends at once.
 	Ended int64
-	// Uncounted says that the call has records whose number is unknown, which is counted as a fault.
-	Uncounted bool
+	// FirstByte, unless 0, is the time at which the answer began.
+	FirstByte int64
 	// Status and ResponseHead are those of an HTTP response, if one was seen.
 	Status       int
 	ResponseHead []byte
@@ -80,6 +96,12 @@ type Call struct {
 	State any
 	// Holds is how many bytes the call keeps alive that did not go through the builder. Only Request may set it.
 	Holds int
+	// Cached is the entry that Span.Stem comes from, unless that is zero.
+	Cached *attrcache.Entry
+	// Carries is the telemetry in the request. Only Request may set it.
+	Carries sdk.Export
+	// Uncounted says that the call has records whose number is unknown, which is counted as a fault.
+	Uncounted bool
 }
 
 // Calls are the open calls of a connection, oldest first.
@@ -92,6 +114,10 @@ type Calls interface {
 	End(*Call)
 	// Drop forgets a call that turns out to deserve no span. That is no loss.
 	Drop(*Call)
+	// Reserve asks for room for so many more bytes than the call Holds. They may be kept only if it returns true.
+	Reserve(call *Call, bytes int) bool
+	// Carries sets that of a call, where it has become known after Request.
+	Carries(call *Call, what sdk.Export)
 }
 
 // AddServer adds server.address and server.port as the socket has them.

@@ -9,9 +9,11 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/underspan/underspan/correlate/internal/attrcache"
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
-	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/httpconv"
+	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -28,7 +30,9 @@ type Session struct {
 	Open []*dialog.Call
 	// Undecodable counts the calls that the decoder refused.
 	Undecodable int
-	Decoder     dialog.Decoder
+	// Faults are those that it has counted.
+	Faults  map[string]int
+	Decoder dialog.Decoder
 
 	t    testing.TB
 	ends event.Endpoints
@@ -42,8 +46,11 @@ func New(t testing.TB, protocol func(dialog.Conn) dialog.Decoder, role span.Kind
 	if role == span.Server {
 		ends.Local, ends.Remote = ends.Remote, ends.Local
 	}
-	s := &Session{t: t, role: role, ends: ends}
-	s.Decoder = protocol(dialog.Conn{Role: role, Fresh: true, Shared: new(any), HTTP: new(http1.Decoder), Open: s})
+	s := &Session{t: t, role: role, ends: ends, Faults: map[string]int{}}
+	s.Decoder = protocol(dialog.Conn{
+		Role: role, Fresh: true, Shared: new(any), HTTP: new(httpconv.Describer), Cache: new(attrcache.Cache), Open: s,
+		Count: func(fault string) { s.Faults[fault]++ },
+	})
 	return s
 }
 
@@ -108,6 +115,12 @@ func (s *Session) Drop(call *dialog.Call) {
 	}
 	s.Open = slices.Delete(s.Open, i, i+1)
 }
+
+// Reserve implements dialog.Calls. There is always room.
+func (*Session) Reserve(*dialog.Call, int) bool { return true }
+
+// Carries implements dialog.Calls.
+func (*Session) Carries(call *dialog.Call, what sdk.Export) { call.Carries = what }
 
 // End implements dialog.Calls. It checks what must hold of any span.
 func (s *Session) End(call *dialog.Call) {

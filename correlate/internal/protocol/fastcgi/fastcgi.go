@@ -33,12 +33,12 @@ type buffers struct{ head, headers []byte }
 // The States of a call are the output so far, while its head is unfinished, and then this.
 type headSeen struct{}
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 2, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	if *conn.Shared == nil {
-		*conn.Shared = new(buffers)
-	}
-	return &decoder{conn, (*conn.Shared).(*buffers)}
+	return &decoder{conn, dialog.Shared[buffers](conn)}
 }
 
 func (*decoder) Note(*dialog.Message) {}

@@ -1,4 +1,3 @@
-// Package http2 puts header blocks together, and describes a stream as an HTTP request or a gRPC call.
 package http2
 
 import (
@@ -13,8 +12,8 @@ const MaxBlock = 256 << 10
 
 var errTooLong = errors.New("http2: header block over the bound")
 
-// Direction is the header blocks that one end of a connection sends. The zero value is ready for use.
-type Direction struct {
+// direction is the header blocks that one end of a connection sends. The zero value is ready for use.
+type direction struct {
 	table hpack.Table
 	// serial is that of the next piece, once one has been seen.
 	serial uint16
@@ -25,22 +24,22 @@ type Direction struct {
 	unfinished, cut bool
 }
 
-// Bytes returns the memory that d holds.
-func (d *Direction) Bytes() int { return d.table.Bytes() + cap(d.block) }
+// bytes returns the memory that d holds.
+func (d *direction) bytes() int { return d.table.Bytes() + cap(d.block) }
 
-// Forget drops the table and any unfinished block.
-func (d *Direction) Forget() {
+// forget drops the table and any unfinished block.
+func (d *direction) forget() {
 	d.table.Forget()
 	d.block, d.unfinished, d.cut = nil, false, false
 }
 
-// Add takes the piece in e. If that is the last of its block, it sets f to what is known of the block,
+// add takes the piece in e. If that is the last of its block, it sets f to what is known of the block,
 // which may be nothing. An error says that the block was malformed or too long.
-func (d *Direction) Add(decoder *hpack.Decoder, e *event.Event, f *hpack.Fields) error {
+func (d *direction) add(decoder *hpack.Decoder, e *event.Event, f *hpack.Fields) error {
 	piece := e.Piece
 	gap := d.seen && piece.Serial != d.serial
 	if gap || piece.First == d.unfinished || d.unfinished && e.Seq != d.stream {
-		d.Forget()
+		d.forget()
 	}
 	d.serial, d.seen = piece.Serial+1, true
 	if !piece.First && !d.unfinished {

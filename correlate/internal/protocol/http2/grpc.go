@@ -5,9 +5,10 @@ import (
 	"cmp"
 	"strconv"
 
+	"github.com/underspan/underspan/correlate/internal/attrcache"
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/hpack"
-	"github.com/underspan/underspan/correlate/internal/http1"
+	"github.com/underspan/underspan/correlate/internal/httpconv"
 	"github.com/underspan/underspan/correlate/internal/redact"
 	"github.com/underspan/underspan/correlate/internal/words"
 	"github.com/underspan/underspan/internal/conf"
@@ -46,19 +47,19 @@ func isGRPC(contentType []byte) bool {
 	return len(rest) == 0 || rest[0] == '+' || rest[0] == ';'
 }
 
-func (x *Exchange) describeCall(http *http1.Decoder, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) Description {
-	d := Description{Protocol: span.GRPC, Name: x.addMethod(http, b, role), Failure: broke}
+func (s *stream) describeCall(http *httpconv.Describer, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) attrcache.Description {
+	d := attrcache.Description{Protocol: span.GRPC, Name: s.addMethod(http, b, role), Failure: broke}
 	b.Const(attrs.RPCSystem, system)
-	http1.DescribeOrigin(b, &x.request, ends)
+	httpconv.DescribeOrigin(b, &s.request, ends)
 	switch {
-	case x.hasCode:
+	case s.hasCode:
 		// The call is over with its status, whatever then becomes of the stream.
-		d.Failure = addCode(b, x.code, role)
-	case x.status != 0 && x.status != 200:
+		d.Failure = addCode(b, s.code, role)
+	case s.status != 0 && s.status != 200:
 		// Something that does not speak gRPC answered, such as a proxy.
-		b.Int(attrs.StatusCode, x.status)
-		d.Failure = cmp.Or(broke, strconv.Itoa(x.status))
-	case role == span.Server && x.resetByPeer && blameless[broke]:
+		b.Int(attrs.StatusCode, s.status)
+		d.Failure = cmp.Or(broke, strconv.Itoa(s.status))
+	case role == span.Server && s.resetByPeer && blameless[broke]:
 		b.Const(attrs.Reset, broke)
 		d.Failure = ""
 	}
@@ -66,11 +67,11 @@ func (x *Exchange) describeCall(http *http1.Decoder, b *attrs.Builder, role span
 }
 
 // addMethod returns the span's name, or nothing if that is the method.
-func (x *Exchange) addMethod(http *http1.Decoder, b *attrs.Builder, role span.Kind) (name string) {
-	path := x.request.Values[hpack.Path]
+func (s *stream) addMethod(http *httpconv.Describer, b *attrs.Builder, role span.Kind) (name string) {
+	path := s.request.Values[hpack.Path]
 	method, rooted := bytes.CutPrefix(path, []byte("/"))
 	// Any client can make up methods. UNIMPLEMENTED is how a server says that it does not know one.
-	unknown := role == span.Server && x.hasCode && x.code == unimplemented
+	unknown := role == span.Server && s.hasCode && s.code == unimplemented
 	if rooted && isMethod(method) && !unknown && !hasToken(method) {
 		b.Text(attrs.RPCMethod, method)
 		return ""

@@ -59,6 +59,9 @@ type decoder struct {
 	positions positions
 }
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 5, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
 	if *conn.Shared == nil {
@@ -168,6 +171,6 @@ func (d *decoder) describePoll(m *dialog.Message, call *dialog.Call) bool {
 }
 
 // Abandon implements dialog.Abandoner. To close its connection is how a consumer stops waiting.
-func (*decoder) Abandon(call *dialog.Call, cause event.Cause) bool {
-	return call.State.(kind).api() != fetch || cause != event.LocalClosed
+func (*decoder) Abandon(call *dialog.Call, end *event.Event) bool {
+	return call.State.(kind).api() != fetch || end.Cause != event.LocalClosed
 }

@@ -131,7 +131,7 @@ func TestOnlyAPollThatItsClientEndsHasNoSpan(t *testing.T) {
 	s.Request(polling)
 	s.Request(message(produce, 1, item(itemCode, 1, 0)))
 	a := s.Decoder.(dialog.Abandoner)
-	if a.Abandon(s.Open[0], event.LocalClosed) || !a.Abandon(s.Open[0], event.PeerClosed) || !a.Abandon(s.Open[1], event.LocalClosed) {
+	if a.Abandon(s.Open[0], &event.Event{Cause: event.LocalClosed}) || !a.Abandon(s.Open[0], &event.Event{Cause: event.PeerClosed}) || !a.Abandon(s.Open[1], &event.Event{Cause: event.LocalClosed}) {
 		t.Error("the wrong calls are kept")
 	}
 }

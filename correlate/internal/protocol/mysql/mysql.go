@@ -61,12 +61,12 @@ type decoder struct {
 // use is the State of a call that changes the database if it succeeds. That of a prepare is its statement.
 type use string
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 4, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	if *conn.Shared == nil {
-		*conn.Shared = new(sql.Parser)
-	}
-	return &decoder{parser: (*conn.Shared).(*sql.Parser), dialect: sql.Dialect{MySQL: true}, system: "mysql"}
+	return &decoder{parser: dialog.Shared[sql.Parser](conn), dialect: sql.Dialect{MySQL: true}, system: "mysql"}
 }
 
 func (d *decoder) Size() int { return d.statements.Size() + len(d.last.Text) }

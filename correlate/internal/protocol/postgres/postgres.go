@@ -87,12 +87,12 @@ type steps struct {
 // preliminaries name the calls that run no statement, by the type of the message that they are for.
 var preliminaries = map[uint32]string{'P': "PREPARE", 'B': "BIND", 'D': "DESCRIBE", 'C': "CLOSE"}
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 3, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	if *conn.Shared == nil {
-		*conn.Shared = new(sql.Parser)
-	}
-	return &decoder{parser: (*conn.Shared).(*sql.Parser), open: conn.Open}
+	return &decoder{parser: dialog.Shared[sql.Parser](conn), open: conn.Open}
 }
 
 func (d *decoder) Size() int { return d.statements.size() + d.portals.size() + len(d.parsed)*maxName }

@@ -28,6 +28,9 @@ type decoder struct {
 // selection is the State of a call that changes the database if it succeeds.
 type selection struct{ from, to string }
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 1, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
 	d := new(decoder)

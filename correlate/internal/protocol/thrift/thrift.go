@@ -53,6 +53,9 @@ type decoder struct {
 	latest *method
 }
 
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{Framer: 6, New: New}
+
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
 	if *conn.Shared == nil {
@@ -136,8 +139,8 @@ func (d *decoder) endOneWay(now int64) {
 }
 
 // Abandon implements dialog.Abandoner.
-func (*decoder) Abandon(call *dialog.Call, cause event.Cause) bool {
-	if call.State.(*method).mayBeOneWay() && (cause == event.LocalClosed || cause == event.PeerClosed) {
+func (*decoder) Abandon(call *dialog.Call, end *event.Event) bool {
+	if call.State.(*method).mayBeOneWay() && (end.Cause == event.LocalClosed || end.Cause == event.PeerClosed) {
 		call.Ended = call.Asked
 	}
 	return true

@@ -93,7 +93,7 @@ func TestOneWayCallsThatDoNotSaySo(t *testing.T) {
 	}
 	s.Request(inBinary(kindCall, 1, "log", ""))
 	first := s.Oldest()
-	if s.Decoder.(dialog.Abandoner).Abandon(first, event.LocalClosed); first.Ended != 0 {
+	if s.Decoder.(dialog.Abandoner).Abandon(first, &event.Event{Cause: event.LocalClosed}); first.Ended != 0 {
 		t.Error("a call that has timed out was taken for one-way")
 	}
 	if exchange(2, time.Second); len(s.Open) != 1 {

@@ -1,4 +1,4 @@
-package http1
+package httpconv
 
 import (
 	"strconv"
@@ -8,7 +8,7 @@ import (
 )
 
 // RequestHead adds the chosen headers of a request's head, which may stop anywhere.
-func (d *Decoder) RequestHead(b *attrs.Builder, data []byte) {
+func (d *Describer) RequestHead(b *attrs.Builder, data []byte) {
 	if d.RequestHeaders != nil {
 		addHeaders(b, d.RequestHeaders, data)
 	}
@@ -16,7 +16,7 @@ func (d *Decoder) RequestHead(b *attrs.Builder, data []byte) {
 
 // ResponseHead adds the chosen headers of a response's head, which may stop anywhere. It adds none if the head has
 // another status, as that of an interim response does.
-func (d *Decoder) ResponseHead(b *attrs.Builder, data []byte, status int) {
+func (d *Describer) ResponseHead(b *attrs.Builder, data []byte, status int) {
 	line, _, _ := cutLine(skipBlankLines(data))
 	_, code, _ := cut(line, ' ')
 	code, _, _ = cut(trimLeft(code), ' ')

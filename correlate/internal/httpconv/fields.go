@@ -1,4 +1,4 @@
-package http1
+package httpconv
 
 import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
@@ -8,7 +8,7 @@ import (
 )
 
 // DescribeFields is Describe for HTTP/2. Any field may be missing.
-func (d *Decoder) DescribeFields(b *attrs.Builder, f *hpack.Fields, role span.Kind, ends *event.Endpoints) (name string) {
+func (d *Describer) DescribeFields(b *attrs.Builder, f *hpack.Fields, role span.Kind, ends *event.Endpoints) (name string) {
 	h := Head{
 		method: f.Values[hpack.Method], version: "2", host: hostOf(f), userAgent: f.Values[hpack.UserAgent],
 		forwarded: whole(f, hpack.Forwarded), forwardedFor: whole(f, hpack.ForwardedFor),

@@ -1,6 +1,6 @@
-// Package http1 describes HTTP/1 requests in the terms of OpenTelemetry's stable HTTP conventions. HTTP/2
+// Package httpconv describes HTTP/1 requests in the terms of OpenTelemetry's stable HTTP conventions. HTTP/2
 // has the same semantics, and is described here too once its fields are decoded.
-package http1
+package httpconv
 
 import (
 	"net/netip"
@@ -15,8 +15,8 @@ import (
 	"github.com/underspan/underspan/internal/span"
 )
 
-// Decoder decodes HTTP/1.0 and HTTP/1.1. The zero value has the default settings.
-type Decoder struct {
+// Describer turns heads into attributes. The zero value has the default settings.
+type Describer struct {
 	// Methods, unless empty, replace the known methods.
 	Methods                         []string
 	RequestHeaders, ResponseHeaders *headers.Choice
@@ -24,7 +24,7 @@ type Decoder struct {
 }
 
 // Path returns what may be exported of a path.
-func (d *Decoder) Path(path []byte) []byte {
+func (d *Describer) Path(path []byte) []byte {
 	if d.Paths == conf.PathsInFull {
 		return path
 	}
@@ -34,7 +34,7 @@ func (d *Decoder) Path(path []byte) []byte {
 var methods = []string{"GET", "POST", "PUT", "DELETE", "HEAD", "PATCH", "OPTIONS", "CONNECT", "TRACE", "QUERY"}
 
 // Request adds what a head says to b, and returns the span's name. The head may stop anywhere after its method.
-func (d *Decoder) Request(b *attrs.Builder, data []byte, role span.Kind, ends *event.Endpoints) (name string, ok bool) {
+func (d *Describer) Request(b *attrs.Builder, data []byte, role span.Kind, ends *event.Endpoints) (name string, ok bool) {
 	var h Head
 	if !h.Parse(data) {
 		return "", false
@@ -45,12 +45,12 @@ func (d *Decoder) Request(b *attrs.Builder, data []byte, role span.Kind, ends *e
 }
 
 // Describe adds what a head says to b, apart from the chosen headers, and returns the span's name.
-func (d *Decoder) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *event.Endpoints) (name string) {
+func (d *Describer) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *event.Endpoints) (name string) {
 	t := parseTarget(h, socketScheme(ends))
 	return d.describe(b, h, &t, role, ends)
 }
 
-func (d *Decoder) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
+func (d *Describer) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
 	name, t.path = d.addMethod(b, h.method), d.Path(t.path)
 	if role == span.Server {
 		addServer(b, h, t, ends)
@@ -76,7 +76,7 @@ func AddStatus(s *span.Span, status int) (errorType string) {
 	return ""
 }
 
-func (d *Decoder) addMethod(b *attrs.Builder, method []byte) (name string) {
+func (d *Describer) addMethod(b *attrs.Builder, method []byte) (name string) {
 	all := d.Methods
 	if len(all) == 0 {
 		all = methods

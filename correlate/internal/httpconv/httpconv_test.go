@@ -1,4 +1,4 @@
-package http1
+package httpconv
 
 import (
 	"bufio"
@@ -26,7 +26,7 @@ var (
 func decode(t testing.TB, head string, role span.Kind, ends event.Endpoints) map[string]string {
 	t.Helper()
 	var b attrs.Builder
-	name, ok := new(Decoder).Request(&b, []byte(head), role, &ends)
+	name, ok := new(Describer).Request(&b, []byte(head), role, &ends)
 	if !ok {
 		return nil
 	}

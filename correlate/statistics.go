@@ -12,22 +12,22 @@ import (
 // at the most.
 const minTimedMicros = 10_000
 
-// addFacts gives an ended span what only the kernel knows. r.facts came with its start, and end with its end.
-func addFacts(r *request, end *event.Facts) {
+// addStatistics gives an ended span the TCP and CPU statistics that came with its start and its end.
+func addStatistics(r *request, end *event.Facts) {
 	s := &r.span
 	add := func(key string, value int64) { s.Attrs = span.AppendInt(s.Attrs, key, value) }
 	lasted := (s.End - s.Start) / int64(time.Microsecond)
 
-	if r.facts.Connect != 0 {
-		add(span.ConnectTime, int64(r.facts.Connect-1))
+	if r.connect != 0 {
+		add(span.ConnectTime, int64(r.connect-1))
 	}
 	if end.RTT != 0 {
 		add(span.RoundTrip, int64(end.RTT))
 	}
-	if end.Retransmissions > r.facts.Retransmissions {
-		add(span.Retransmissions, int64(end.Retransmissions-r.facts.Retransmissions))
+	if end.Retransmissions > r.retransmissions {
+		add(span.Retransmissions, int64(end.Retransmissions-r.retransmissions))
 	}
-	if first := cmp.Or(end.FirstByte, r.facts.FirstByte); first >= r.began && first != 0 {
+	if first := cmp.Or(end.FirstByte, r.FirstByte); first >= r.began && first != 0 {
 		add(span.FirstByte, min((first-r.began)/int64(time.Microsecond), lasted))
 	}
 	if lasted < minTimedMicros {

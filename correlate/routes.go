@@ -13,19 +13,19 @@ import (
 
 // pattern takes a Route.
 func (c *Correlator) pattern(e *event.Event) {
-	if s := c.streams.byID[streamID{e.Conn, e.Seq}]; s != nil {
-		s.pattern = c.routes.Pattern(e.Data)
-	} else if r := c.open.find(e.Conn, e.Seq); r != nil {
-		r.pattern = c.routes.Pattern(e.Data)
+	if conn := c.conns.find(e.Conn); conn != nil && conn.builtin() {
+		if r := conn.find(uint64(e.Seq)); r != nil {
+			r.pattern = c.routes.Pattern(e.Data)
+		}
 	}
 }
 
 // addRoute names an HTTP span, whose name so far is its method, after its route if it has one.
-func (c *Correlator) addRoute(r *request, status int) {
+func (c *Correlator) addRoute(r *request) {
 	s, key := &r.span, attrs.Route
 	var found *route.Route
 	if s.Kind == span.Server {
-		found = c.servedRoute(r, status)
+		found = c.servedRoute(r)
 	} else if c.routes.NamesCalls() {
 		found, key = c.routes.Called(s.Resource.Service, calledPath(s)), attrs.URLTemplate
 	}
@@ -57,11 +57,11 @@ func replacePath(s *span.Span, found *route.Route) {
 	}
 }
 
-func (c *Correlator) servedRoute(r *request, status int) *route.Route {
-	request := route.Request{Service: r.span.Resource.Service, Pattern: r.pattern, Status: status, Now: c.latest}
-	// Another stem may have taken the place of this one meanwhile.
-	if r.stem != nil && r.stem.Stem == r.span.Stem {
-		request.Recent = &r.stem.served
+func (c *Correlator) servedRoute(r *request) *route.Route {
+	request := route.Request{Service: r.span.Resource.Service, Pattern: r.pattern, Status: r.Status, Now: c.latest}
+	// Another entry may have taken the place of this one meanwhile.
+	if r.span.Stem != (span.Stem{}) && r.Cached.Stem == r.span.Stem {
+		request.Recent = &r.Cached.Served
 		if found := c.routes.Again(&request); found != nil {
 			return found
 		}
@@ -69,7 +69,7 @@ func (c *Correlator) servedRoute(r *request, status int) *route.Route {
 	request.Path = attrs.Find(&r.span, attrs.URLPath)
 	found, full := c.routes.Served(request)
 	if full {
-		c.routesFull.Add(1)
+		c.lost[routesFull].Add(1)
 	}
 	return found
 }
@@ -93,28 +93,4 @@ func splitURL(full string) (origin, path, query string) {
 		path = ""
 	}
 	return beforeQuery[:len(beforeQuery)-len(path)], path, full[len(beforeQuery):]
-}
-
-// responseHead takes a ResponseHead. If a part is missing, what came before it stands.
-func (c *Correlator) responseHead(e *event.Event) {
-	r := c.open.find(e.Conn, e.Seq)
-	if r == nil || c.http.ResponseHeaders == nil || e.Offset != 0 && e.Offset != len(r.responseHead) {
-		return
-	}
-	part := e.Data[:min(len(e.Data), event.MaxHead-e.Offset)]
-	growth := e.Offset + len(part) - len(r.responseHead)
-	if c.open.bytes+growth > maxOpenBytes {
-		c.headsDropped.Add(1)
-		return
-	}
-	r.responseHead = append(r.responseHead[:e.Offset], part...)
-	r.size += growth
-	c.open.bytes += growth
-}
-
-// addResponseHeaders adds the chosen headers of an HTTP/1 response.
-func (c *Correlator) addResponseHeaders(r *request, status int) {
-	c.builder.Resume(r.span.Attrs)
-	c.http.ResponseHead(&c.builder, r.responseHead, status)
-	r.span.Attrs, _ = c.builder.Finish()
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/underspan/underspan/internal/span"
 )
 
-func TestFacts(t *testing.T) {
+func TestStatistics(t *testing.T) {
 	const began, ms = 5e9, 1e6
 	for _, test := range []struct {
 		name       string
@@ -34,8 +34,9 @@ func TestFacts(t *testing.T) {
 			want: map[string]int64{span.CPUTime: 7000, span.CPUWait: 3000},
 		},
 	} {
-		r := request{span: span.Span{End: test.lasted}, began: began, facts: test.start}
-		addFacts(&r, &test.end)
+		r := request{span: span.Span{End: test.lasted}, began: began, connect: test.start.Connect, retransmissions: test.start.Retransmissions}
+		r.FirstByte = test.start.FirstByte
+		addStatistics(&r, &test.end)
 		got := map[string]int64{}
 		for _, a := range r.span.Attrs {
 			got[a.Key] = a.Int

@@ -55,7 +55,7 @@ func variedHTTP2(r *rand.Rand, on int) []event.Event {
 	return append(events, usually(r, event.Event{Kind: event.Response, Conn: w.conn, Seq: 1}, w.reset(1, 8)), w.close(event.PeerClosed))
 }
 
-func TestStemsChangeNoSpan(t *testing.T) {
+func TestTheAttributeCacheChangesNoSpan(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 0))
 	remembering, forgetful := newRig(t), newRig(t)
 	var now int64
@@ -74,7 +74,7 @@ func TestStemsChangeNoSpan(t *testing.T) {
 				r.Expire(now, never)
 			}
 			for _, e := range events {
-				clear(forgetful.stems.missed[:])
+				forgetful.cache.Forget()
 				e.Time = now
 				r.send(e)
 			}
@@ -85,7 +85,7 @@ func TestStemsChangeNoSpan(t *testing.T) {
 	for i, got := range remembering.spans {
 		start := got.Attrs[:got.Stem.Len]
 		if earlier, known := starts[got.Stem]; known && !slices.Equal(start, earlier) {
-			t.Fatalf("one stem stands for %v and for %v", earlier, start)
+			t.Fatalf("one entry stands for %v and for %v", earlier, start)
 		} else if known && len(start) > 0 {
 			reused++
 		}
@@ -95,12 +95,12 @@ func TestStemsChangeNoSpan(t *testing.T) {
 		}
 	}
 	if n := len(remembering.spans); n != 10_000 || reused < n/2 {
-		t.Errorf("%d of %d spans reuse a stem", reused, n)
+		t.Errorf("%d of %d spans reuse an entry", reused, n)
 	}
 }
 
-func TestMoreConnectionsThanQueueSlots(t *testing.T) {
-	const conns = 3 << queueSlotBits
+func TestMoreConnectionsThanBuckets(t *testing.T) {
+	const conns = 2 << bucketBits
 	r, random := newRig(t), rand.New(rand.NewPCG(1, 0))
 	for seq := range uint32(2) {
 		for on := range conns {

@@ -1,0 +1,165 @@
+// Package http2 puts header blocks together, and describes a stream as an HTTP request or a gRPC call.
+package http2
+
+import (
+	"cmp"
+
+	"github.com/underspan/underspan/correlate/internal/attrcache"
+	"github.com/underspan/underspan/correlate/internal/attrs"
+	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/correlate/internal/hpack"
+	"github.com/underspan/underspan/correlate/internal/sdk"
+	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/span"
+)
+
+const (
+	blockUndecodable = "header_block_undecodable"
+	pathDropped      = "path_dropped"
+
+	// maxSpare bounds the ended streams that are kept for reuse.
+	maxSpare = 1024
+)
+
+// Protocol registers the decoder.
+var Protocol = dialog.Protocol{
+	Builtin: span.HTTP2, New: New, Dropped: "header_table_dropped",
+	Faults: []string{blockUndecodable, pathDropped, dialog.ResponseHeadDropped},
+}
+
+type decoder struct {
+	dialog.Conn
+	*scratch
+	in, out direction
+	early   earlyPaths
+}
+
+// scratch serves all connections.
+type scratch struct {
+	hpack hpack.Decoder
+	// fields are those of the latest block.
+	fields hpack.Fields
+	spare  []*state
+}
+
+// state is a call's State. Its attributes are made at its end, as its protocol may not be known before.
+type state struct {
+	stream
+	ends event.Endpoints
+}
+
+// New returns the decoder of a connection.
+func New(conn dialog.Conn) dialog.Decoder {
+	return &decoder{Conn: conn, scratch: dialog.Shared[scratch](conn)}
+}
+
+func (d *decoder) Size() int { return d.in.bytes() + d.out.bytes() + d.early.bytes }
+
+// decode takes a piece of a header block, and reports whether that was the last, so that d.fields has the block's.
+func (d *decoder) decode(e *event.Event) bool {
+	from := &d.in
+	if e.Piece.Outgoing {
+		from = &d.out
+	}
+	d.hpack.Choose(d.HTTP.RequestHeaders, d.HTTP.ResponseHeaders)
+	if err := from.add(&d.hpack, e, &d.fields); err != nil {
+		d.Count(blockUndecodable)
+	}
+	return e.Piece.Last
+}
+
+func (d *decoder) Request(m *dialog.Message, call *dialog.Call, _ *attrs.Builder) bool {
+	if !d.decode(m.Event) {
+		return false
+	}
+	if old := d.Open.Find(m.Key); old != nil {
+		// The kernel has forgotten the stream that had this ID, and its end was lost.
+		d.Open.Drop(old)
+	}
+	var s *state
+	if n := len(d.spare) - 1; n >= 0 {
+		s, d.spare[n], d.spare = d.spare[n], nil, d.spare[:n]
+	} else {
+		s = new(state)
+	}
+	s.ends = *call.Ends
+	s.takeRequest(&d.fields)
+	if p, found := d.early.take(m.Key); found {
+		s.takePath(p)
+	}
+	call.State, call.Holds, call.Carries = s, s.requestBytes(), s.carries()
+	return true
+}
+
+// Note takes a Path, which may come before its stream.
+func (d *decoder) Note(m *dialog.Message) {
+	p, call := newPath(m), d.Open.Find(m.Key)
+	if call == nil {
+		if !d.early.add(p) {
+			d.Count(pathDropped)
+		}
+		return
+	}
+	s := call.State.(*state)
+	if s.request.Values[hpack.Path] == nil && !d.Open.Reserve(call, len(p.text)) {
+		d.Count(pathDropped)
+		p.text = nil
+	}
+	if s.takePath(p); call.Carries == sdk.NoExport {
+		d.Open.Carries(call, s.carries())
+	}
+}
+
+func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
+	e := m.Event
+	if e.Kind == event.Block && !d.decode(e) {
+		return
+	}
+	call := open.Find(m.Key)
+	if call == nil {
+		return
+	}
+	switch s := call.State.(*state); e.Kind {
+	case event.Block:
+		// Promises, pushed responses and a request's trailers matter to the table alone.
+		if e.Piece.Outgoing == (call.Span.Kind == span.Server) {
+			call.FirstByte = cmp.Or(call.FirstByte, m.Time)
+			d.response(call, s)
+		}
+	case event.Reset:
+		call.Failure, s.resetByPeer = errorType(e.Status), e.Cause == event.PeerClosed
+		fallthrough
+	case event.Response:
+		call.Span.Sizes = e.Sizes
+		open.End(call)
+	}
+}
+
+func (d *decoder) response(call *dialog.Call, s *state) {
+	had := len(s.response)
+	s.takeResponse(&d.fields)
+	if added := s.response[had:]; len(added) > 0 && !d.Open.Reserve(call, fieldBytes(added)) {
+		clear(added)
+		s.response = s.response[:had]
+		d.Count(dialog.ResponseHeadDropped)
+	}
+}
+
+// Describe implements dialog.LateDescriber.
+func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
+	s, sp := call.State.(*state), call.Span
+	key := s.appendKey(d.Cache.Key(span.HTTP2, sp.Kind, b.Brief, &s.ends), call.Failure)
+	found := d.Cache.Describe(b, key, &s.ends, func() attrcache.Description {
+		return s.describe(d.HTTP, b, sp.Kind, &s.ends, call.Failure)
+	})
+	d.HTTP.RequestHeaders.Add(b, s.request.Chosen, s.grpc)
+	d.HTTP.ResponseHeaders.Add(b, s.response, s.grpc)
+	if sp.Protocol, sp.Name, sp.Stem = found.Protocol, found.Name, found.Stem; sp.Name == "" {
+		described, _ := b.Finish()
+		sp.Name = described[0].Str
+	}
+	call.Cached, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
+	if s.stream = (stream{}); len(d.spare) < maxSpare {
+		d.spare = append(d.spare, s)
+	}
+}
