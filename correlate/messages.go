@@ -122,13 +122,14 @@ func (c *Correlator) block(e *event.Event) {
 	}
 }
 
-// path takes a Path. That comes from a program and not from the socket, so it does not show that other requests are over.
+// path takes a Path. That comes from a program and not from the socket, so it shows neither that other requests are over
+// nor that the kernel follows the connection.
 func (c *Correlator) path(e *event.Event) {
-	p := c.protocols.builtin[span.HTTP2]
-	if conn := c.conns.find(e.Conn); conn != nil && conn.protocol != p && conn.open.len() > 0 {
-		return
+	p, conn := c.protocols.builtin[span.HTTP2], c.conns.find(e.Conn)
+	if conn == nil || conn.protocol != p && conn.open.len() == 0 {
+		conn = c.follow(e, p)
 	}
-	if conn := c.follow(e, p); conn != nil {
+	if conn != nil && conn.protocol == p {
 		conn.decoder.Note(c.builtinMessage(e, e.Data))
 		conn.done()
 	}

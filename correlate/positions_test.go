@@ -180,7 +180,7 @@ func TestTheLargestDecoderMakesRoom(t *testing.T) {
 	prepare := func(on, name int) {
 		send(on, event.MessageEnd, event.Message{Type: 'H'}, pg("P", strconv.Itoa(name)+"\x00SELECT "+strings.Repeat("a,", 1500)+"b FROM t\x00"))
 	}
-	// Idle connections fill the budget, and then an active one takes it over the edge.
+	// Idle connections fill the budget, and then an active one takes it over the edge. Three of them hold an eighth.
 	for n := 0; r.used.decoderBytes < maxDecoderBytes-20_000; n++ {
 		prepare(1+n/1000, n)
 	}
@@ -189,7 +189,7 @@ func TestTheLargestDecoderMakesRoom(t *testing.T) {
 	}
 	send(0, event.Call, event.Message{Type: 'E'}, pg("B", "\x000\x00")+pg("E", "\x00"))
 	send(0, event.MessageEnd, event.Message{Type: 'Z', Reply: true}, "")
-	if dropped := r.Losses().Faults["session_dropped"]; len(r.spans) != 1 || r.spans[0].Name != "SELECT t" || dropped == 0 || dropped > 3 {
+	if dropped := r.Losses().Faults["session_dropped"]; len(r.spans) != 1 || r.spans[0].Name != "SELECT t" || dropped != 3 {
 		t.Errorf("%d sessions were dropped, and the spans are %+v", dropped, r.spans)
 	}
 }

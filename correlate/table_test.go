@@ -173,6 +173,17 @@ func TestAPathEndsNoRequestOfAnotherProtocol(t *testing.T) {
 	r.settled(nil)
 }
 
+func TestPathsKeepNoConnectionThatTheKernelHasForgotten(t *testing.T) {
+	r, w := newRig(t), newWire(0, span.Client)
+	for i := range uint32(2) {
+		path := w.path(1+2*i, span.GRPC, "/b/c")
+		path.Time = int64(1+i) * 10 * second
+		r.send(path)
+		r.Expire(path.Time, never)
+	}
+	r.settled(nil)
+}
+
 func TestAllProtocolsShareOneBudget(t *testing.T) {
 	r := newRig(t)
 	for n := range uint32(maxOpen) {

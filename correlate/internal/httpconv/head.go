@@ -77,29 +77,30 @@ func (h *Head) parseRequestLine(line []byte, whole bool) bool {
 }
 
 // field returns where the header on this line belongs, or nil, and its value.
-func (h *Head) field(line []byte) (*[]byte, []byte) {
-	switch line[0] | 0x20 {
-	case 'f', 'h', 'u', 'x':
+// A letter or two tell which it can be, so no line is searched for its colon.
+func (h *Head) field(line []byte) (field *[]byte, value []byte) {
+	const lower, prefix = 0x20, "x-forwarded-"
+	var name string
+	switch first := line[0] | lower; {
+	case first == 'h':
+		name, field = "host:", &h.host
+	case first == 'u':
+		name, field = "user-agent:", &h.userAgent
+	case first == 'f':
+		name, field = "forwarded:", &h.forwarded
+	case first != 'x' || len(line) <= len(prefix):
+		return nil, nil
+	case line[len(prefix)]|lower == 'f':
+		name, field = prefix+"for:", &h.forwardedFor
+	case line[len(prefix)]|lower == 'h':
+		name, field = prefix+"host:", &h.forwardedHost
 	default:
+		name, field = prefix+"proto:", &h.forwardedProto
+	}
+	if len(line) < len(name) || !is(line[:len(name)], name) {
 		return nil, nil
 	}
-	name, value, found := cut(line, ':')
-	switch {
-	case !found:
-	case is(name, "host"):
-		return &h.host, value
-	case is(name, "user-agent"):
-		return &h.userAgent, value
-	case is(name, "forwarded"):
-		return &h.forwarded, value
-	case is(name, "x-forwarded-for"):
-		return &h.forwardedFor, value
-	case is(name, "x-forwarded-host"):
-		return &h.forwardedHost, value
-	case is(name, "x-forwarded-proto"):
-		return &h.forwardedProto, value
-	}
-	return nil, nil
+	return field, line[len(name):]
 }
 
 // origin returns what proxies say of the original request: who sent it, to which host, with which
