@@ -11,8 +11,8 @@ const typicalHead = "GET /api/cart/42?currency=EUR&session=0123456789 HTTP/1.1\r
 	"User-Agent: Go-http-client/1.1\r\nAccept: application/json\r\nAccept-Encoding: gzip\r\nX-Forwarded-For: 10.1.2.3\r\n" +
 	"traceparent: 00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01\r\n\r\n"
 
-// exchange returns a function that takes one request from head to span, with 64 in flight.
-func exchange(role span.Kind, cuts ...int) func() {
+// roundTrip returns a function that takes one request from head to span, with 64 in flight.
+func roundTrip(role span.Kind, cuts ...int) func() {
 	c := New(func(uint32) *span.Resource { return resource }, func(*span.Span) {})
 	head, end := get(0, 0, ""), reply(0, 0, 200)
 	head.Role, head.Data = role, []byte(typicalHead)
@@ -32,7 +32,7 @@ func BenchmarkSpan(b *testing.B) {
 	for _, c := range []struct {
 		name string
 		run  func()
-	}{{"server", exchange(span.Server)}, {"client", exchange(span.Client)}, {"fragmented", exchange(span.Server, 128)}} {
+	}{{"server", roundTrip(span.Server)}, {"client", roundTrip(span.Client)}, {"fragmented", roundTrip(span.Server, 128)}} {
 		b.Run(c.name, func(b *testing.B) {
 			b.ReportAllocs()
 			for b.Loop() {

@@ -81,15 +81,15 @@ func TestTheAttributeCacheChangesNoSpan(t *testing.T) {
 		}
 	}
 
-	starts, reused := map[span.Stem][]span.Attr{}, 0
+	starts, reused := map[span.CacheRef][]span.Attr{}, 0
 	for i, got := range remembering.spans {
-		start := got.Attrs[:got.Stem.Len]
-		if earlier, known := starts[got.Stem]; known && !slices.Equal(start, earlier) {
+		start := got.Attrs[:got.Cached.Len]
+		if earlier, known := starts[got.Cached]; known && !slices.Equal(start, earlier) {
 			t.Fatalf("one entry stands for %v and for %v", earlier, start)
 		} else if known && len(start) > 0 {
 			reused++
 		}
-		starts[got.Stem], got.Stem = start, span.Stem{}
+		starts[got.Cached], got.Cached = start, span.CacheRef{}
 		if want := forgetful.spans[i]; !reflect.DeepEqual(got, want) {
 			t.Fatalf("span %d:\ngot  %+v\nwant %+v", i, got, want)
 		}

@@ -132,5 +132,5 @@ func (conn *connection) Reserve(call *dialog.Call, bytes int) bool {
 // Carries implements dialog.Calls.
 func (conn *connection) Carries(call *dialog.Call, what sdk.Export) {
 	call.Carries = what
-	conn.c.judge.Carries(call.Span, what)
+	conn.c.sdks.Carries(call.Span, what)
 }

@@ -33,8 +33,8 @@ type Correlator struct {
 	next   atomic.Pointer[conf.Spans]
 	http   httpconv.Describer
 	routes route.Finder
-	keeper keep.Keeper
-	judge  sdk.Judge
+	tail   keep.TailSampler
+	sdks   sdk.Detector
 
 	protocols protocols
 	conns     table
@@ -134,8 +134,8 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 		conn.release()
 	}
 	c.routes.Expire(bootNow)
-	c.keeper.Expire(bootNow)
-	c.judge.Expire()
+	c.tail.Expire(bootNow)
+	c.sdks.Expire()
 }
 
 // Close releases the spans that wait for an SDK to export. It counts the open requests as lost, since their outcome
@@ -146,5 +146,5 @@ func (c *Correlator) Close() {
 		conn.close()
 		conn.release()
 	}
-	c.judge.Release(math.MaxInt64)
+	c.sdks.Release(math.MaxInt64)
 }

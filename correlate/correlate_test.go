@@ -149,7 +149,7 @@ func TestWholeSpanAcrossAClockStep(t *testing.T) {
 		},
 	}
 	later := want
-	later.Start, later.End, later.Stem = 5-second, 12-second, r.spans[1].Stem
+	later.Start, later.End, later.Cached = 5-second, 12-second, r.spans[1].Cached
 	if !reflect.DeepEqual(r.spans, []span.Span{want, later}) {
 		t.Errorf("got  %+v\nwant %+v", r.spans, []span.Span{want, later})
 	}

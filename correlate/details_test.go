@@ -26,7 +26,7 @@ func TestRoutesNameSpans(t *testing.T) {
 	r.send(append(w.request(1, getFields), detail(event.Route, 2, 1, 0, "/{page}"))...)
 	r.send(w.answer(1, ":status=200")...)
 	r.only("GET /{page}", "http.route=/{page}")
-	r.send(w.exchange(3, callFields, callHead, "grpc-status=0")...)
+	r.send(w.roundTrip(3, callFields, callHead, "grpc-status=0")...)
 	r.only("pay.Bank/Charge", "http.route=")
 
 	for path, template := range map[string]string{"/users/ann?a=/b": "/users/{name}", "/orders/7": ""} {
@@ -52,7 +52,7 @@ func TestKnownMethodsAreReplaced(t *testing.T) {
 	r.Configure(conf.Spans{KnownMethods: []string{"PURGE"}})
 	r.send(get(1, 0, "/a"), reply(1, 0, 200))
 	r.only("HTTP /a", "http.request.method=_OTHER http.request.method_original=GET")
-	r.send(w.exchange(1, ":method=PURGE :path=/a", ":status=200")...)
+	r.send(w.roundTrip(1, ":method=PURGE :path=/a", ":status=200")...)
 	r.only("PURGE /a", "http.request.method=PURGE http.request.method_original=")
 }
 
@@ -122,9 +122,9 @@ func TestHTTP2HeadersAndMetadata(t *testing.T) {
 		r, w := choosing(t, "x-*", "*"), newWire(1, role)
 		// The second time, the fields come from the tables.
 		for id := uint32(1); id < 9; id += 4 {
-			r.send(w.exchange(id, getFields+more, ":status=103 link=early", ":status=200 etag=1 set-cookie=secret", "x-sum=2")...)
+			r.send(w.roundTrip(id, getFields+more, ":status=103 link=early", ":status=200 etag=1 set-cookie=secret", "x-sum=2")...)
 			r.lists("http.request.header.x-tenant=a|b http.response.header.etag=1 http.response.header.x-sum=2")
-			r.send(w.exchange(id+2, callFields+more, ":status=200", "grpc-status=0 grpc-message=secret grpc-status-details-bin=secret")...)
+			r.send(w.roundTrip(id+2, callFields+more, ":status=200", "grpc-status=0 grpc-message=secret grpc-status-details-bin=secret")...)
 			r.lists("rpc.request.metadata.x-tenant=a|b rpc.request.header.x-tenant=a|b " +
 				"rpc.response.metadata.grpc-status=0 rpc.response.trailer.grpc-status=0")
 		}
@@ -135,11 +135,11 @@ func TestHTTP2HeadersAndMetadata(t *testing.T) {
 
 func TestAChoiceChangesUnderAConnection(t *testing.T) {
 	r, w := choosing(t, "x-old", "none"), newWire(1, span.Server)
-	r.send(w.exchange(1, getFields+" x-old=a accept=b", ":status=200")...)
+	r.send(w.roundTrip(1, getFields+" x-old=a accept=b", ":status=200")...)
 	r.lists("http.request.header.x-old=a")
 	r.Configure(conf.Spans{Headers: conf.Headers{Request: []conf.HeaderName{"accept"}}})
 	// The table has no value for the first of them.
-	r.send(w.exchange(3, getFields+" x-old=a accept=b accept=c", ":status=200")...)
+	r.send(w.roundTrip(3, getFields+" x-old=a accept=b accept=c", ":status=200")...)
 	r.lists("http.request.header.accept=c")
 }
 
@@ -147,7 +147,7 @@ func TestSizes(t *testing.T) {
 	r, w := newRig(t), newWire(2, span.Client)
 	want := span.Sizes{Request: 3, Response: 5, HasRequest: true, HasResponse: true}
 	for _, events := range [][]event.Event{
-		{get(1, 0, "/"), reply(1, 0, 200)}, w.exchange(1, getFields, ":status=200"), w.exchange(3, callFields, callHead, "grpc-status=0"),
+		{get(1, 0, "/"), reply(1, 0, 200)}, w.roundTrip(1, getFields, ":status=200"), w.roundTrip(3, callFields, callHead, "grpc-status=0"),
 	} {
 		events[len(events)-1].Sizes = want
 		r.send(events...)

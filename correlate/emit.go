@@ -21,10 +21,10 @@ type Hooks struct {
 
 // SetHooks must be called before the first event, with every field set but perhaps Quiet.
 func (c *Correlator) SetHooks(h Hooks) {
-	c.judge.Trace, c.judge.Leave, c.judge.Now = h.Trace, h.LeaveToSDK, h.Now
+	c.sdks.Trace, c.sdks.Leave, c.sdks.Now = h.Trace, h.LeaveToSDK, h.Now
 	c.positions.quiet = h.Quiet
-	c.keeper.Export = func(s *span.Span) {
-		if s.Sampled = true; c.judge.Admit(s, c.latest) {
+	c.tail.Export = func(s *span.Span) {
+		if s.Sampled = true; c.sdks.Admit(s, c.latest) {
 			h.Trace(s)
 		}
 	}
@@ -32,12 +32,12 @@ func (c *Correlator) SetHooks(h Hooks) {
 
 // emit hands over a span that has ended. It is Sampled there only if it is to be exported at once.
 func (c *Correlator) emit(s *span.Span) {
-	sampled, muted := s.Sampled, c.judge.Muted(s)
-	s.Sampled = sampled && !muted && c.judge.Admit(s, c.latest)
+	sampled, muted := s.Sampled, c.sdks.Muted(s)
+	s.Sampled = sampled && !muted && c.sdks.Admit(s, c.latest)
 	c.out(s)
-	if c.keeper.On() && c.keeper.Export != nil && !muted && !s.OwnContext {
+	if c.tail.On() && c.tail.Export != nil && !muted && !s.OwnContext {
 		s.Sampled = sampled
-		c.keeper.Add(s, c.latest)
+		c.tail.Add(s, c.latest)
 	}
 }
 
@@ -46,14 +46,14 @@ func (c *Correlator) Tick() {
 	c.reconfigure()
 	// While events keep coming, the export that a wait is for may be among those that are yet to be read.
 	readUpTo := c.latest
-	if !c.ticking && c.judge.Now != nil {
-		readUpTo = c.judge.Now()
+	if !c.ticking && c.sdks.Now != nil {
+		readUpTo = c.sdks.Now()
 	}
 	c.ticking = false
 	c.positions.tick(readUpTo)
-	c.judge.Release(readUpTo)
+	c.sdks.Release(readUpTo)
 }
 
 // Traffic returns the calls of all processes since New, and what is known of each process that has had a request.
 // Any goroutine may call it.
-func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) { return c.judge.Traffic() }
+func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) { return c.sdks.Traffic() }

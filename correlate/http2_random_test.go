@@ -109,11 +109,11 @@ func BenchmarkStream(b *testing.B) {
 	for _, open := range []uint32{1, 64, 1000, 50_000} {
 		b.Run(fmt.Sprint("open=", open), func(b *testing.B) {
 			c, w := New(func(uint32) *span.Resource { return resource }, func(*span.Span) {}), newWire(0, span.Server)
-			first := w.exchange(0, callFields, callHead, "grpc-status=0")
+			first := w.roundTrip(0, callFields, callHead, "grpc-status=0")
 			for i := range first {
 				c.Handle(&first[i])
 			}
-			events, n := w.exchange(0, callFields, callHead, "grpc-status=0"), uint32(0)
+			events, n := w.roundTrip(0, callFields, callHead, "grpc-status=0"), uint32(0)
 			step := func() {
 				n++
 				events[0].Seq, events[1].Seq, events[2].Seq, events[3].Seq = n, n-open, n-open, n-open

@@ -83,7 +83,7 @@ func (w *wire) answer(id uint32, blocks ...string) []event.Event {
 	return append(w.headers(id, blocks...), event.Event{Kind: event.Response, Conn: w.conn, Seq: id})
 }
 
-func (w *wire) exchange(id uint32, request string, blocks ...string) []event.Event {
+func (w *wire) roundTrip(id uint32, request string, blocks ...string) []event.Event {
 	return append(w.request(id, request), w.answer(id, blocks...)...)
 }
 
@@ -150,7 +150,7 @@ func TestStreamsBecomeSpans(t *testing.T) {
 				// The second time, the fields come from the tables.
 				for id, piece := range []int{1, 4096} {
 					w.piece = piece
-					r.send(w.exchange(uint32(2*id+1), c.request, strings.Split(c.response, "|")...)...)
+					r.send(w.roundTrip(uint32(2*id+1), c.request, strings.Split(c.response, "|")...)...)
 					r.only(c.name, c.both+" "+want)
 				}
 				r.send(w.close(event.PeerClosed))
@@ -162,7 +162,7 @@ func TestStreamsBecomeSpans(t *testing.T) {
 
 func TestStreamKeepsItsPlaceInTheTrace(t *testing.T) {
 	r, w := newRig(t), newWire(1, span.Server)
-	events := w.exchange(1, callFields, callHead+" grpc-status=12")
+	events := w.roundTrip(1, callFields, callHead+" grpc-status=12")
 	events[0].Time, events[2].Time = 5, 12
 	events[0].Context = event.Context{TraceID: span.TraceID{1}, ID: span.ID{2}, Parent: span.ID{3}, Sampled: true, Source: event.FromHeader}
 	r.SetClock(1000)
@@ -181,11 +181,11 @@ func TestTLS(t *testing.T) {
 	r.send(plain, reply(2, 0, 200))
 	r.only("GET", "url.scheme=https")
 	plain.Role = span.Client
-	for _, events := range [][]event.Event{{plain, reply(2, 0, 200)}, w.exchange(1, getFields, ":status=200")} {
+	for _, events := range [][]event.Event{{plain, reply(2, 0, 200)}, w.roundTrip(1, getFields, ":status=200")} {
 		r.send(events...)
 		r.only("GET", "url.scheme=https url.full=https://shop/a server.port=443")
 	}
-	r.send(w.exchange(3, callFields, callHead)...)
+	r.send(w.roundTrip(3, callFields, callHead)...)
 	r.only("pay.Bank/Charge", "url.scheme=https")
 }
 
@@ -212,20 +212,20 @@ func TestPushesAndRequestTrailersOnlyFeedTheTables(t *testing.T) {
 	r, w := newRig(t), newWire(1, span.Server)
 	r.send(slices.Concat(
 		w.request(1, getFields), w.block(&w.client, 1, ":status=500"), w.headers(0, getFields), w.answer(2, ":status=418"),
-		w.answer(1, ":status=418"), w.exchange(3, getFields, ":status=418"))...)
+		w.answer(1, ":status=418"), w.roundTrip(3, getFields, ":status=418"))...)
 	r.expect("/a 418", "/a 418")
 }
 
 func TestConnectionOlderThanTheAgent(t *testing.T) {
 	const unknown = "server.address= server.port= url.full= rpc.status_code= error.type= "
 	r, w := newRig(t), newWire(1, span.Client)
-	w.exchange(1, callFields, callHead, "grpc-status=0")
-	w.exchange(3, ":method=PUT :path=/a")
+	w.roundTrip(1, callFields, callHead, "grpc-status=0")
+	w.roundTrip(3, ":method=PUT :path=/a")
 
-	r.send(w.exchange(5, callFields, callHead, "grpc-status=0")...)
+	r.send(w.roundTrip(5, callFields, callHead, "grpc-status=0")...)
 	r.only("POST", unknown+"url.path= http.response.status_code=200")
 	r.send(w.path(7, span.GRPC, "/pay.Bank/Charge"))
-	r.send(w.exchange(7, callFields, callHead, "grpc-status=14")...)
+	r.send(w.roundTrip(7, callFields, callHead, "grpc-status=14")...)
 	r.only("pay.Bank/Charge", unknown)
 	r.send(append(w.request(9, ":method=PUT :authority=pay:50051 :path=/a"), w.path(9, span.HTTP2, "/a?b=s3cret"))...)
 	r.send(w.answer(9, ":status=200")...)
@@ -239,19 +239,19 @@ func TestConnectionOlderThanTheAgent(t *testing.T) {
 	// Here only the requests were missed.
 	w = newWire(2, span.Server)
 	w.request(1, callFields)
-	r.send(w.exchange(3, callFields, callHead, "grpc-status=0")...)
+	r.send(w.roundTrip(3, callFields, callHead, "grpc-status=0")...)
 	r.only("grpc", "rpc.method=_OTHER rpc.method_original= rpc.status_code=OK")
 }
 
 func TestALostPieceSpoilsNoLaterField(t *testing.T) {
 	for lost := range 3 {
 		r, w := newRig(t), newWire(1, span.Server)
-		r.send(w.exchange(1, ":path=/one", ":status=200")...)
+		r.send(w.roundTrip(1, ":path=/one", ":status=200")...)
 		w.piece = 2
-		events := w.exchange(3, ":path=/two", ":status=200")
+		events := w.roundTrip(3, ":path=/two", ":status=200")
 		r.send(slices.Delete(events, lost, lost+1)...)
 		// Had the table been kept, the index of /two would give /one.
-		r.send(slices.Concat(w.exchange(5, ":path=/two", ":status=200"), w.exchange(7, ":path=/new"), w.exchange(9, ":path=/new"))...)
+		r.send(slices.Concat(w.roundTrip(5, ":path=/two", ":status=200"), w.roundTrip(7, ":path=/new"), w.roundTrip(9, ":path=/new"))...)
 		want := []string{"/one 200", "200", "200", "/new", "/new"}
 		if lost == 2 {
 			want = slices.Delete(want, 1, 2)
@@ -262,14 +262,14 @@ func TestALostPieceSpoilsNoLaterField(t *testing.T) {
 
 func TestLongAndMalformedBlocks(t *testing.T) {
 	r, w := newRig(t), newWire(1, span.Server)
-	r.send(w.exchange(1, "cookie="+strings.Repeat("~", 64<<10)+" "+getFields, ":status=200")...)
+	r.send(w.roundTrip(1, "cookie="+strings.Repeat("~", 64<<10)+" "+getFields, ":status=200")...)
 	r.only("GET", "url.path=/a")
-	r.send(w.exchange(3, getFields+" cookie="+strings.Repeat("~", http2.MaxBlock)+" user-agent=late", ":status=200")...)
+	r.send(w.roundTrip(3, getFields+" cookie="+strings.Repeat("~", http2.MaxBlock)+" user-agent=late", ":status=200")...)
 	r.only("GET", "url.path=/a user_agent.original=")
-	r.send(w.exchange(5, ":method=GET user-agent=late :path=/?"+strings.Repeat("s3cret", 4000), ":status=200")...)
+	r.send(w.roundTrip(5, ":method=GET user-agent=late :path=/?"+strings.Repeat("s3cret", 4000), ":status=200")...)
 	r.only("GET", "url.query=REDACTED… user_agent.original=")
 
-	events := w.exchange(7, getFields+"/b", ":status=200")
+	events := w.roundTrip(7, getFields+"/b", ":status=200")
 	events[0].Data = append(events[0].Data, 0x80)
 	r.send(append(events, w.close(event.PeerClosed))...)
 	r.only("HTTP", "url.path= http.response.status_code=200")

@@ -45,8 +45,8 @@ func TestAFailureKeepsItsTrace(t *testing.T) {
 	n.take("/sampled", 0, 500)
 	n.expect("/sampled")
 	n.pass(time.Hour)
-	if n.Expire(n.now, always); n.keeper.Bytes() != 0 {
-		t.Errorf("still holds %d bytes", n.keeper.Bytes())
+	if n.Expire(n.now, always); n.tail.Bytes() != 0 {
+		t.Errorf("still holds %d bytes", n.tail.Bytes())
 	}
 	n.finish(nil)
 }
@@ -129,7 +129,7 @@ func TestKeepingIsBoundedInMemory(t *testing.T) {
 	for range 1000 {
 		n.call(plainPID, "/call", n.serve(plainPID, "/open", open{})).end(200)
 	}
-	if evicted := n.Losses().Faults["keep_memory_full"]; n.keeper.Bytes() > room || evicted < 900 || evicted >= 1000 {
-		t.Errorf("holds %d bytes, after %d evictions", n.keeper.Bytes(), evicted)
+	if evicted := n.Losses().Faults["keep_memory_full"]; n.tail.Bytes() > room || evicted < 900 || evicted >= 1000 {
+		t.Errorf("holds %d bytes, after %d evictions", n.tail.Bytes(), evicted)
 	}
 }

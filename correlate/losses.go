@@ -72,11 +72,11 @@ func (c *Correlator) Losses() report.Losses {
 			"records_uncounted":   c.lost[recordsUncounted].Load(),
 			"routes_full":         c.lost[routesFull].Load(),
 			"statement_cut":       c.lost[statementCut].Load(),
-			"keep_over_rate":      c.keeper.OverRate.Load(),
-			"keep_memory_full":    c.keeper.Evicted.Load(),
-			"keep_trace_too_long": c.keeper.TooLong.Load(),
-			"sdk_wait_cut_short":  c.judge.CutShort.Load(),
-			"sdk_not_left":        c.judge.NotLeft.Load(),
+			"keep_over_rate":      c.tail.OverRate.Load(),
+			"keep_memory_full":    c.tail.Evicted.Load(),
+			"keep_trace_too_long": c.tail.TooLong.Load(),
+			"sdk_wait_cut_short":  c.sdks.CutShort.Load(),
+			"sdk_not_left":        c.sdks.NotLeft.Load(),
 		},
 	}
 	c.faults.mu.Lock()

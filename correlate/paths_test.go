@@ -23,18 +23,18 @@ func TestWhatIsExportedOfAPath(t *testing.T) {
 			request.Context.Sampled = true
 			r.send(request, reply(1, 0, 200))
 			r.only("GET /users/{id}/orders/{id}", "url.query=REDACTED&q=REDACTED url.path="+want.served)
-			r.send(w.exchange(1+4*i, ":method=GET :path="+target, ":status=200")...)
+			r.send(w.roundTrip(1+4*i, ":method=GET :path="+target, ":status=200")...)
 			r.only("GET /users/{id}/orders/{id}", "url.path="+want.served)
 			r.send(get(1, 0, "/a/7"), reply(1, 0, 404))
 			r.only("GET", "url.path="+want.unnamed)
 
 			request.Role = span.Client
 			r.send(request, reply(1, 0, 200))
-			if stem := r.spans[0].Stem; paths == conf.PathsAsRoutes && stem != (span.Stem{}) {
+			if ref := r.spans[0].Cached; paths == conf.PathsAsRoutes && ref != (span.CacheRef{}) {
 				t.Error("a later stage would take the path from the cache")
 			}
 			r.only("GET /users/{user}/**", "url.full=http://shop"+want.called+"?REDACTED&q=REDACTED")
-			r.send(w.exchange(3+4*i, ":method=POST content-type=application/grpc :path=/pay.Bank/"+jwt, callHead, "grpc-status=0")...)
+			r.send(w.roundTrip(3+4*i, ":method=POST content-type=application/grpc :path=/pay.Bank/"+jwt, callHead, "grpc-status=0")...)
 			r.only("grpc", "rpc.method=_OTHER rpc.method_original="+want.method)
 		}
 	}
@@ -43,7 +43,7 @@ func TestWhatIsExportedOfAPath(t *testing.T) {
 func TestAbbreviationsInAMethodAreNoToken(t *testing.T) {
 	const method = "vm.VMDiskIOPSByAZService/ListVMDiskIOPSByAZAndOS"
 	r, w := newRig(t), newWire(1, span.Client)
-	r.send(w.exchange(1, ":method=POST content-type=application/grpc :path=/"+method, callHead, "grpc-status=0")...)
+	r.send(w.roundTrip(1, ":method=POST content-type=application/grpc :path=/"+method, callHead, "grpc-status=0")...)
 	r.only(method, "rpc.method="+method)
 }
 
@@ -74,8 +74,8 @@ func TestAClientsCancelIsNoFailureOfTheServer(t *testing.T) {
 
 func TestHeadersAndTrailersOfACallAreToldApart(t *testing.T) {
 	r, w := choosing(t, "none", "x-*"), newWire(1, span.Client)
-	r.send(w.exchange(1, callFields, callHead+" x-a=1", "grpc-status=0 x-a=2")...)
+	r.send(w.roundTrip(1, callFields, callHead+" x-a=1", "grpc-status=0 x-a=2")...)
 	r.lists("rpc.response.metadata.x-a=1|2 rpc.response.header.x-a=1 rpc.response.trailer.x-a=2")
-	r.send(w.exchange(3, callFields, callHead+" grpc-status=5 x-a=3")...)
+	r.send(w.roundTrip(3, callFields, callHead+" grpc-status=5 x-a=3")...)
 	r.lists("rpc.response.metadata.x-a=3 rpc.response.trailer.x-a=3")
 }

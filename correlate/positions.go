@@ -21,12 +21,12 @@ const (
 	// excessFactor is how much longer both must be if TCP's counts suggest a pipeline.
 	excessFactor = 4
 
-	// A busy connection needs so many turns, and any pause; or enoughTurnsAlone; or, if it has never had two replies
+	// A busy connection needs so many round trips, and any pause; or enoughRoundTripsAlone; or, if it has never had two replies
 	// due, to keep that up for a time. Hardly any client of HTTP pipelines.
-	enoughTurns      = 256
-	enoughTurnsAlone = 1024
-	enoughTime       = int64(30 * time.Second)
-	enoughHTTPTime   = int64(10 * time.Second)
+	enoughRoundTrips      = 256
+	enoughRoundTripsAlone = 1024
+	enoughTime            = int64(30 * time.Second)
+	enoughHTTPTime        = int64(10 * time.Second)
 )
 
 // positions holds back the spans of connections that were picked up midway. Replies may be due there to requests that
@@ -67,8 +67,8 @@ type evidence struct {
 	// These are of the calls that have ended.
 	calls, total, longest int64
 	paused                int64
-	// turns counts the requests that began with nothing due, since one last met unread replies then.
-	turns int
+	// roundTrips counts the requests that began with nothing due, since one last met unread replies then.
+	roundTrips int
 	// excess is event.Doubt's, as long as that stays the same.
 	excess uint8
 }
@@ -107,9 +107,9 @@ func (ps *positions) begin(conn *connection, e *event.Event, began int64) *posit
 	case p.open > 1:
 		p.pipelined = true
 	case d.Unread:
-		p.pipelined, p.turns = true, 0
+		p.pipelined, p.roundTrips = true, 0
 	default:
-		p.turns++
+		p.roundTrips++
 		if d.Excess != p.excess {
 			p.excess = 0
 		}
@@ -118,20 +118,20 @@ func (ps *positions) begin(conn *connection, e *event.Event, began int64) *posit
 		} else {
 			silence = 0
 		}
-		if silence >= enoughPause*p.factor() || p.paused >= enoughPauses*p.factor() || p.takesTurns(began, e.Kind) {
+		if silence >= enoughPause*p.factor() || p.paused >= enoughPauses*p.factor() || p.alternates(began, e.Kind) {
 			ps.prove(p)
 		}
 	}
 	return p
 }
 
-// takesTurns reports whether a connection that does not pause has had nothing due often enough, and never less.
-func (p *position) takesTurns(now int64, kind event.Kind) bool {
+// alternates reports whether a connection that does not pause has had nothing due often enough, and never less.
+func (p *position) alternates(now int64, kind event.Kind) bool {
 	enough := enoughTime
 	if kind == event.Request {
 		enough = enoughHTTPTime
 	}
-	return !p.suspect() && (p.turns >= enoughTurns && p.paused > 0 || p.turns >= enoughTurnsAlone ||
+	return !p.suspect() && (p.roundTrips >= enoughRoundTrips && p.paused > 0 || p.roundTrips >= enoughRoundTripsAlone ||
 		!p.pipelined && p.calls > 0 && now-p.since >= enough)
 }
 

@@ -58,7 +58,7 @@ func (m *midway) answer(status int) {
 	m.play(reply(0, m.answered-1, status))
 }
 
-func (m *midway) turns(n int, took, between time.Duration) {
+func (m *midway) roundTrips(n int, took, between time.Duration) {
 	for range n {
 		m.wait(between)
 		m.ask(200)
@@ -81,28 +81,28 @@ func TestWhatProvesAPosition(t *testing.T) {
 		spans int
 		lost  uint64
 	}{
-		"nothing yet":               {func(m *midway) { m.turns(100, 50*ms, us) }, 0, 0},
-		"silence":                   {func(m *midway) { m.turns(3, ms, us); m.wait(time.Second) }, 3, 0},
-		"silence after slow calls":  {func(m *midway) { m.turns(3, time.Second, us); m.wait(2 * time.Second) }, 0, 0},
-		"silence with unread bytes": {func(m *midway) { m.turns(3, ms, us); m.unread = true; m.wait(time.Second) }, 0, 0},
-		"short pauses":              {func(m *midway) { m.turns(30, ms, 100*ms) }, 30, 0},
-		"many turns":                {func(m *midway) { m.turns(enoughTurnsAlone, 100*us, us) }, enoughTurnsAlone, 0},
-		"a long time":               {func(m *midway) { m.turns(12, time.Second, us) }, 12, 0},
-		"not if TCP disagrees":      {func(m *midway) { m.doubt.Excess = 2; m.turns(2000, 10*ms, us); m.Close() }, 0, 2000},
+		"nothing yet":               {func(m *midway) { m.roundTrips(100, 50*ms, us) }, 0, 0},
+		"silence":                   {func(m *midway) { m.roundTrips(3, ms, us); m.wait(time.Second) }, 3, 0},
+		"silence after slow calls":  {func(m *midway) { m.roundTrips(3, time.Second, us); m.wait(2 * time.Second) }, 0, 0},
+		"silence with unread bytes": {func(m *midway) { m.roundTrips(3, ms, us); m.unread = true; m.wait(time.Second) }, 0, 0},
+		"short pauses":              {func(m *midway) { m.roundTrips(30, ms, 100*ms) }, 30, 0},
+		"many round trips":          {func(m *midway) { m.roundTrips(enoughRoundTripsAlone, 100*us, us) }, enoughRoundTripsAlone, 0},
+		"a long time":               {func(m *midway) { m.roundTrips(12, time.Second, us) }, 12, 0},
+		"not if TCP disagrees":      {func(m *midway) { m.doubt.Excess = 2; m.roundTrips(2000, 10*ms, us); m.Close() }, 0, 2000},
 		"a quiet end": {func(m *midway) {
-			m.turns(3, ms, us)
+			m.roundTrips(3, ms, us)
 			m.play(event.Event{Kind: event.Settled, Cause: event.LocalClosed})
 		}, 3, 0},
-		"a stray reply":             {func(m *midway) { m.turns(3, ms, us); m.answer(200); m.turns(1, ms, us); m.wait(time.Second) }, 1, 3},
-		"one that was not reported": {func(m *midway) { m.turns(3, ms, us); m.doubt.Slips++; m.turns(1, ms, time.Millisecond) }, 0, 3},
+		"a stray reply":             {func(m *midway) { m.roundTrips(3, ms, us); m.answer(200); m.roundTrips(1, ms, us); m.wait(time.Second) }, 1, 3},
+		"one that was not reported": {func(m *midway) { m.roundTrips(3, ms, us); m.doubt.Slips++; m.roundTrips(1, ms, time.Millisecond) }, 0, 3},
 		"a failure owes nothing to replies": {func(m *midway) {
-			m.turns(3, ms, us)
+			m.roundTrips(3, ms, us)
 			m.ask(200)
 			m.play(event.Event{Kind: event.Slipped, Cause: event.PeerClosed})
 			m.play(abort(0, 3, 0, event.PeerClosed, 0))
 		}, 1, 3},
 		"waiting ends": {func(m *midway) {
-			m.turns(3, ms, us)
+			m.roundTrips(3, ms, us)
 			m.Expire(m.now+2*positionTimeout, func(event.Conn, uint32) bool { return false })
 		}, 0, 3},
 	} {
@@ -159,7 +159,7 @@ func TestHeldSpansAreBounded(t *testing.T) {
 	const calls = 50_000
 	m := newMidway(t)
 	m.doubt.Excess = 2
-	m.turns(calls, time.Microsecond, 0)
+	m.roundTrips(calls, time.Microsecond, 0)
 	if held := m.positions.store.Bytes; held > maxHeldBytes+4096 {
 		t.Errorf("%d bytes are held", held)
 	}

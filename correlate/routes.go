@@ -47,11 +47,11 @@ func replacePath(s *span.Span, found *route.Route) {
 		switch a := &s.Attrs[i]; a.Key {
 		case attrs.URLPath:
 			if a.Str != path && a.Str != "*" {
-				a.Str, s.Stem = path, span.Stem{}
+				a.Str, s.Cached = path, span.CacheRef{}
 			}
 		case attrs.URLFull:
 			if origin, sent, query := splitURL(a.Str); sent != path && sent != "" {
-				a.Str, s.Stem = origin+path+query, span.Stem{}
+				a.Str, s.Cached = origin+path+query, span.CacheRef{}
 			}
 		}
 	}
@@ -60,8 +60,8 @@ func replacePath(s *span.Span, found *route.Route) {
 func (c *Correlator) servedRoute(r *request) *route.Route {
 	request := route.Request{Service: r.span.Resource.Service, Pattern: r.pattern, Status: r.Status, Now: c.latest}
 	// Another entry may have taken the place of this one meanwhile.
-	if r.span.Stem != (span.Stem{}) && r.Cached.Stem == r.span.Stem {
-		request.Recent = &r.Cached.Served
+	if r.span.Cached != (span.CacheRef{}) && r.Entry.Ref == r.span.Cached {
+		request.Recent = &r.Entry.Served
 		if found := c.routes.Again(&request); found != nil {
 			return found
 		}

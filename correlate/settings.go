@@ -23,6 +23,6 @@ func (c *Correlator) reconfigure() {
 	}
 	c.cache.Forget()
 	c.routes.Configure(settings.Routes)
-	c.keeper.Configure(settings.Keep)
-	c.judge.Configure(settings.SDK)
+	c.tail.Configure(settings.Keep)
+	c.sdks.Configure(settings.SDK)
 }

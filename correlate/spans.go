@@ -35,7 +35,7 @@ var sources = [256]struct {
 // startAttrs readies the builder for r. A server's span that cannot be exported needs few attributes.
 func (c *Correlator) startAttrs(r *request, sampled bool) {
 	c.builder.Reset(r.span.Attrs)
-	c.builder.Brief = r.span.Kind == span.Server && !sampled && !c.keeper.On()
+	c.builder.Brief = r.span.Kind == span.Server && !sampled && !c.tail.On()
 }
 
 // place sets a request's trace, start and process.
@@ -48,7 +48,7 @@ func (c *Correlator) place(r *request, e *event.Event, began int64) {
 	r.connect, r.retransmissions = e.Facts.Connect, e.Facts.Retransmissions
 	// Now and not at the end, by when the process may be gone and its PID reused.
 	s.Resource = c.resource(e.PID)
-	c.judge.Begin(s, began, e.Context.Source, r.Carries)
+	c.sdks.Begin(s, began, e.Context.Source, r.Carries)
 }
 
 // finishAttrs gives r the builder's attributes and those that all protocols share, and returns the length of their text.
@@ -105,7 +105,7 @@ func (c *Correlator) end(r *request, ended int64) {
 		s.Failed = true
 		s.Attrs = append(s.Attrs, span.String(attrs.ErrorType, failure))
 	}
-	if s.Sampled || c.keeper.On() {
+	if s.Sampled || c.tail.On() {
 		end := &c.statistics
 		if ended != c.statisticsTime {
 			end = &event.Facts{}

@@ -233,7 +233,7 @@ func TestPathsWaitForTheirStreams(t *testing.T) {
 		r.send(w.path(id+1, span.HTTP2, fmt.Sprint("/", id+1)))
 	}
 	for _, id := range []uint32{1, 7, http2.MaxEarlyPaths, http2.MaxEarlyPaths + 1} {
-		r.send(w.exchange(id, ":method=GET", ":status=200")...)
+		r.send(w.roundTrip(id, ":method=GET", ":status=200")...)
 	}
 	r.expect("/1 200", "/7 200", fmt.Sprint("/", http2.MaxEarlyPaths, " 200"), "200")
 	if size := r.conns.find(w.conn).size; size != 0 {

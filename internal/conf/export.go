@@ -98,7 +98,7 @@ func (e Export) Validate() error {
 }
 
 // Validate reports a bad type, name, signal or number, and a key that belongs to another type. Other values can be
-// replaced by variables, so export.Check judges those.
+// replaced by variables, so export.Check validates those.
 func (d Destination) Validate() error {
 	const maxName = 32
 	kind := strings.ToLower(d.Type)

@@ -124,7 +124,7 @@ type Span struct {
 	Start, End int64
 	Resource   *Resource
 	Attrs      []Attr
-	Stem       Stem
+	Cached     CacheRef
 	// TraceState is a valid W3C tracestate, or empty.
 	TraceState string
 	Links      []Link

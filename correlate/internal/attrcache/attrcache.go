@@ -18,12 +18,12 @@ const MaxText = 384
 
 var seed = maphash.MakeSeed()
 
-// Cache has span.StemSlots entries. The zero value is empty.
+// Cache has span.CacheSlots entries. The zero value is empty.
 type Cache struct {
 	// missed has, for each slot, the hash of the key that was last looked for there in vain, or 0 after a hit. A
 	// description is kept the second time, so that paths which never come again do not push out those that do.
-	missed [span.StemSlots]uint64
-	slots  [span.StemSlots]*Entry
+	missed [span.CacheSlots]uint64
+	slots  [span.CacheSlots]*Entry
 	// key and unkept are scratch memory.
 	key    []byte
 	unkept Entry
@@ -33,17 +33,17 @@ type Cache struct {
 type Description struct {
 	Protocol span.Protocol
 	Name     string
-	// Status is an HTTP status that is yet to be added and judged, or 0.
+	// Status is an HTTP status that is yet to be added, and may be a failure; or 0.
 	Status int
 	// Failure is the error.type, if it is known without Status.
 	Failure string
 }
 
-// Entry is overwritten when another takes its slot, which its Stem shows.
+// Entry is overwritten when another takes its slot, which its Ref shows.
 type Entry struct {
 	Description
-	// Stem is zero if the description was not kept.
-	Stem span.Stem
+	// Ref is zero if the description was not kept.
+	Ref span.CacheRef
 	// Served is the route that such requests have had.
 	Served route.Recent
 
@@ -86,7 +86,7 @@ func (c *Cache) Describe(b *attrs.Builder, key []byte, ends *event.Endpoints, de
 	at, again := 0, false
 	if c.key = key; len(key) <= MaxText {
 		hash := maphash.Bytes(seed, key)
-		at = int(hash % span.StemSlots)
+		at = int(hash % span.CacheSlots)
 		if e := c.slots[at]; e != nil && string(e.key) == string(key) {
 			c.missed[at] = 0
 			b.AddAll(e.attrs, e.size)
@@ -111,7 +111,7 @@ func (c *Cache) keep(at int, described []span.Attr, size int) *Entry {
 	}
 	clear(e.attrs)
 	*e = Entry{
-		Description: c.unkept.Description, Stem: span.NewStem(at, len(described)),
+		Description: c.unkept.Description, Ref: span.NewCacheRef(at, len(described)),
 		key: append(e.key[:0], c.key...), attrs: append(e.attrs[:0], described...), size: size,
 	}
 	c.slots[at], c.missed[at] = e, 0

@@ -96,8 +96,8 @@ type Call struct {
 	State any
 	// Holds is how many bytes the call keeps alive that did not go through the builder. Only Request may set it.
 	Holds int
-	// Cached is the entry that Span.Stem comes from, unless that is zero.
-	Cached *attrcache.Entry
+	// Entry is the one that Span.Cached refers to, unless that is zero.
+	Entry *attrcache.Entry
 	// Carries is the telemetry in the request. Only Request may set it.
 	Carries sdk.Export
 	// Uncounted says that the call has records whose number is unknown, which is counted as a fault.

@@ -52,8 +52,8 @@ type trace struct {
 // queue lists traces by their latest span.
 type queue struct{ oldest, newest *trace }
 
-// Keeper applies the keep rules. The zero value has none.
-type Keeper struct {
+// TailSampler applies the keep rules. The zero value has none.
+type TailSampler struct {
 	// Export takes the spans that are kept.
 	Export func(*span.Span)
 	// OverRate counts the traces that a rule chose and the rate did not allow. Evicted counts those that were forgotten
@@ -74,32 +74,32 @@ type Keeper struct {
 }
 
 // Configure applies rules. What has been gathered stays while there is any rule.
-func (k *Keeper) Configure(rules conf.Keep) {
+func (ts *TailSampler) Configure(rules conf.Keep) {
 	rules.MaxPerSecond, rules.MaxMemory = cmp.Or(rules.MaxPerSecond, defaultRate), cmp.Or(rules.MaxMemory, defaultMemory)
-	if !rules.On() || k.traces == nil {
-		k.traces, k.open, k.settled, k.ended, k.store = map[span.TraceID]*trace{}, queue{}, queue{}, queue{}, held.Store{}
-		k.tokens = max(rules.MaxPerSecond, 1)
+	if !rules.On() || ts.traces == nil {
+		ts.traces, ts.open, ts.settled, ts.ended, ts.store = map[span.TraceID]*trace{}, queue{}, queue{}, queue{}, held.Store{}
+		ts.tokens = max(rules.MaxPerSecond, 1)
 	}
 	if rules.SlowFactor == 0 {
-		k.usual = nil
-	} else if k.usual == nil {
-		k.usual = latencies{}
+		ts.usual = nil
+	} else if ts.usual == nil {
+		ts.usual = latencies{}
 	}
-	k.rules = rules
+	ts.rules = rules
 }
 
 // On reports whether there is any rule.
-func (k *Keeper) On() bool { return k.rules.On() }
+func (ts *TailSampler) On() bool { return ts.rules.On() }
 
 // Add takes a span that has ended. One that is sampled only shows what is usual.
-func (k *Keeper) Add(s *span.Span, now int64) {
-	reason := k.judge(s, now)
+func (ts *TailSampler) Add(s *span.Span, now int64) {
+	reason := ts.reasonToKeep(s, now)
 	if s.Sampled {
 		return
 	}
-	t := k.traces[s.TraceID]
+	t := ts.traces[s.TraceID]
 	if t == nil {
-		t = k.begin(s.TraceID)
+		t = ts.begin(s.TraceID)
 	}
 	root := s.Parent == span.ID{}
 	request := t.requestOf(s)
@@ -108,27 +108,27 @@ func (k *Keeper) Add(s *span.Span, now int64) {
 	}
 	t.served, t.ended = t.served || s.Kind == span.Server, t.ended || root
 	if reason != "" && t.reason == "" {
-		k.keep(t, reason, now)
+		ts.keep(t, reason, now)
 	}
 	// However long the trace is, it has the request that went wrong and those that led to it.
 	switch t.seen++; {
 	case t.reason != "" && (t.seen <= maxSpans || t.seen <= 2*maxSpans && (reason != "" || s.Kind == span.Server)):
-		k.export(s, t.reason)
+		ts.export(s, t.reason)
 	case t.reason != "":
-		k.TooLong.Add(1)
+		ts.TooLong.Add(1)
 	case t.seen <= maxSpans:
-		k.store.Add(&t.spans, s)
+		ts.store.Add(&t.spans, s)
 	}
 	t.latest = now
 	switch {
 	case t.reason == "" && t.ended:
-		k.ended.push(t)
+		ts.ended.push(t)
 	case t.reason != "" || !s.RemoteParent && request == nil:
-		k.open.push(t)
+		ts.open.push(t)
 	default:
-		k.settled.push(t)
+		ts.settled.push(t)
 	}
-	k.makeRoom()
+	ts.makeRoom()
 }
 
 // requestOf returns the parent of s if that is a server span that is held, and so has ended before s.
@@ -141,83 +141,83 @@ func (t *trace) requestOf(s *span.Span) *span.Span {
 	return nil
 }
 
-func (k *Keeper) judge(s *span.Span, now int64) (reason string) {
+func (ts *TailSampler) reasonToKeep(s *span.Span, now int64) (reason string) {
 	took := s.End - s.Start
-	unusual := k.usual != nil && k.usual.observe(s, took, k.rules.SlowFactor, now)
+	unusual := ts.usual != nil && ts.usual.observe(s, took, ts.rules.SlowFactor, now)
 	switch {
-	case s.Failed && k.rules.Errors:
+	case s.Failed && ts.rules.Errors:
 		return failed
-	case unusual, k.rules.SlowerThan > 0 && took > int64(k.rules.SlowerThan):
+	case unusual, ts.rules.SlowerThan > 0 && took > int64(ts.rules.SlowerThan):
 		return slow
 	}
 	return ""
 }
 
-func (k *Keeper) begin(id span.TraceID) *trace {
-	t := k.spare
-	if k.spare = nil; t == nil {
+func (ts *TailSampler) begin(id span.TraceID) *trace {
+	t := ts.spare
+	if ts.spare = nil; t == nil {
 		t = new(trace)
 	}
 	*t = trace{id: id}
-	k.traces[id] = t
+	ts.traces[id] = t
 	return t
 }
 
 // keep exports what is held of a trace, if the rate allows.
-func (k *Keeper) keep(t *trace, reason string, now int64) {
-	rate := k.rules.MaxPerSecond
-	k.tokens = min(k.tokens+rate*time.Duration(max(now-k.refilled, 0)).Seconds(), max(rate, 1))
-	k.refilled = max(k.refilled, now)
+func (ts *TailSampler) keep(t *trace, reason string, now int64) {
+	rate := ts.rules.MaxPerSecond
+	ts.tokens = min(ts.tokens+rate*time.Duration(max(now-ts.refilled, 0)).Seconds(), max(rate, 1))
+	ts.refilled = max(ts.refilled, now)
 	if t.refused {
 		return
 	}
-	if k.tokens < 1 {
+	if ts.tokens < 1 {
 		t.refused = true
-		k.OverRate.Add(1)
+		ts.OverRate.Add(1)
 		return
 	}
-	k.tokens--
-	k.TooLong.Add(uint64(t.seen - t.spans.Len))
+	ts.tokens--
+	ts.TooLong.Add(uint64(t.seen - t.spans.Len))
 	t.reason, t.seen = reason, t.spans.Len
-	k.store.Drain(&t.spans, func(s *span.Span) { k.export(s, reason) })
+	ts.store.Drain(&t.spans, func(s *span.Span) { ts.export(s, reason) })
 }
 
-func (k *Keeper) export(s *span.Span, reason string) {
+func (ts *TailSampler) export(s *span.Span, reason string) {
 	s.Attrs = append(s.Attrs, span.String(attrs.Kept, reason))
-	k.Export(s)
+	ts.Export(s)
 }
 
 // Bytes returns the memory that is held for traces.
-func (k *Keeper) Bytes() int { return k.store.Bytes + len(k.traces)*traceBytes }
+func (ts *TailSampler) Bytes() int { return ts.store.Bytes + len(ts.traces)*traceBytes }
 
-func (k *Keeper) makeRoom() {
-	for k.Bytes() > int(k.rules.MaxMemory) {
-		t := cmp.Or(k.ended.oldest, k.settled.oldest, k.open.oldest)
-		if t.queue == &k.open && t.reason == "" {
-			k.Evicted.Add(1)
+func (ts *TailSampler) makeRoom() {
+	for ts.Bytes() > int(ts.rules.MaxMemory) {
+		t := cmp.Or(ts.ended.oldest, ts.settled.oldest, ts.open.oldest)
+		if t.queue == &ts.open && t.reason == "" {
+			ts.Evicted.Add(1)
 		}
-		k.forget(t)
+		ts.forget(t)
 	}
 }
 
-func (k *Keeper) forget(t *trace) {
+func (ts *TailSampler) forget(t *trace) {
 	t.unlink()
-	k.store.Drain(&t.spans, nil)
-	delete(k.traces, t.id)
-	k.spare = t
+	ts.store.Drain(&t.spans, nil)
+	delete(ts.traces, t.id)
+	ts.spare = t
 }
 
 // Expire forgets the traces and routes that have been idle.
-func (k *Keeper) Expire(now int64) {
-	k.expire(&k.ended, now-settledFor)
-	k.expire(&k.settled, now-settledFor)
-	k.expire(&k.open, now-openFor)
-	k.usual.expire(now)
+func (ts *TailSampler) Expire(now int64) {
+	ts.expire(&ts.ended, now-settledFor)
+	ts.expire(&ts.settled, now-settledFor)
+	ts.expire(&ts.open, now-openFor)
+	ts.usual.expire(now)
 }
 
-func (k *Keeper) expire(q *queue, before int64) {
+func (ts *TailSampler) expire(q *queue, before int64) {
 	for q.oldest != nil && q.oldest.latest < before {
-		k.forget(q.oldest)
+		ts.forget(q.oldest)
 	}
 }
 

@@ -19,7 +19,7 @@ const (
 	buckets     = 104
 	perDoubling = 4
 	shortest    = float64(10 * time.Microsecond)
-	// An operation is judged from its warmUp-th request on. Counts are halved at window, so that old ones fade.
+	// An operation can be slow from its warmUp-th request on. Counts are halved at window, so that old ones fade.
 	warmUp = 50
 	window = 2000
 	// reviewEvery is how many requests pass between two workings of the percentile.

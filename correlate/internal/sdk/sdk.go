@@ -56,7 +56,7 @@ type process struct {
 	anyway, collects bool
 	// leftAt is when the kernel stopped giving context to its calls, or never.
 	leftAt int64
-	// unrecorded is the start of its latest call that Judge.needed does not know of.
+	// unrecorded is the start of its latest call that Detector.needed does not know of.
 	unrecorded int64
 
 	spans held.List
@@ -66,8 +66,9 @@ type process struct {
 
 const never = math.MaxInt64
 
-// Judge decides which spans are exported. Any goroutine may call Traffic and read the counters.
-type Judge struct {
+// Detector finds the processes that have an SDK, and so decides which spans are exported.
+// Any goroutine may call Traffic and read the counters.
+type Detector struct {
 	// Trace exports a span that was held, and Leave tells the kernel of a process. Now is on the clock of the events.
 	// While they are nil, every process is traced.
 	Trace func(*span.Span)
@@ -98,64 +99,64 @@ type Judge struct {
 }
 
 // Configure applies settings, also to the processes that are known.
-func (j *Judge) Configure(settings conf.SDK) {
-	j.settings = settings
-	for _, p := range j.processes {
-		j.apply(p)
+func (d *Detector) Configure(settings conf.SDK) {
+	d.settings = settings
+	for _, p := range d.processes {
+		d.apply(p)
 	}
 }
 
-func (j *Judge) apply(p *process) {
+func (d *Detector) apply(p *process) {
 	matches := func(glob string) bool {
 		ok, _ := path.Match(glob, p.service) // It has been validated.
 		return ok || glob == "*"
 	}
-	p.anyway = j.Trace == nil || slices.ContainsFunc(j.settings.TraceAnyway, matches)
+	p.anyway = d.Trace == nil || slices.ContainsFunc(d.settings.TraceAnyway, matches)
 	switch {
-	case p.state == exporting || slices.ContainsFunc(j.settings.Assume, matches):
-		j.convict(p)
+	case p.state == exporting || slices.ContainsFunc(d.settings.Assume, matches):
+		d.leaveToSDK(p)
 	case p.anyway:
-		j.release(p)
+		d.release(p)
 	}
 }
 
-func (j *Judge) process(r *span.Resource) *process {
-	recent := &j.recent[r.PID%uint32(len(j.recent))]
+func (d *Detector) process(r *span.Resource) *process {
+	recent := &d.recent[r.PID%uint32(len(d.recent))]
 	if recent.resource == r {
 		return recent.process
 	}
 	key := weak.Make(r)
-	if p := j.processes[key]; p != nil {
+	if p := d.processes[key]; p != nil {
 		recent.resource, recent.process = r, p
 		return p
 	}
-	j.serial++
-	p := &process{pid: r.PID, service: r.Service, serial: j.serial, leftAt: never, unrecorded: math.MinInt64}
-	if len(j.processes) >= maxProcesses {
+	d.serial++
+	p := &process{pid: r.PID, service: r.Service, serial: d.serial, leftAt: never, unrecorded: math.MinInt64}
+	if len(d.processes) >= maxProcesses {
 		p.anyway = true
 		return p
 	}
 	if r.MayHaveSDK {
 		p.state = suspected
 	}
-	j.apply(p)
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	if j.processes == nil {
-		j.processes = map[weak.Pointer[span.Resource]]*process{}
+	d.apply(p)
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.processes == nil {
+		d.processes = map[weak.Pointer[span.Resource]]*process{}
 	}
-	j.processes[key] = p
+	d.processes[key] = p
 	return p
 }
 
 // Begin takes a request that began at the given time, and says how its parent was found and what it carries.
-func (j *Judge) Begin(s *span.Span, began int64, source event.Source, carries Export) {
-	p := j.process(s.Resource)
-	if j.mute(p, s, carries) {
+func (d *Detector) Begin(s *span.Span, began int64, source event.Source, carries Export) {
+	p := d.process(s.Resource)
+	if d.mute(p, s, carries) {
 		return
 	}
 	if source == event.FromParentProcess || source == event.FromGuessedProcess || s.Kind == span.Server && s.Protocol == span.Database {
-		j.adopted.add(s.Parent)
+		d.adopted.add(s.Parent)
 	}
 	// A consumer polls for no request.
 	if s.Kind == span.Server || s.Kind == span.Consumer || s.Kind == span.Client && s.Protocol == span.Messaging {
@@ -168,137 +169,137 @@ func (j *Judge) Begin(s *span.Span, began int64, source event.Source, carries Ex
 		return
 	}
 	if !p.left.Load() {
-		j.count(p, s)
+		d.count(p, s)
 	}
 	// Whoever got the context of this call points to it, and it points to its parent.
 	switch {
 	case s.Protocol == span.TCP || s.Protocol == span.Database || s.Protocol == span.Messaging || began >= p.leftAt:
 	case p.state == suspected && !p.anyway || p.left.Load():
-		j.needed.add(s.ID)
-		j.needed.add(s.Parent)
+		d.needed.add(s.ID)
+		d.needed.add(s.Parent)
 	default:
 		p.unrecorded = max(p.unrecorded, s.Start)
 	}
 }
 
 // Carries says what a request carries, if that was not known at Begin.
-func (j *Judge) Carries(s *span.Span, carries Export) {
+func (d *Detector) Carries(s *span.Span, carries Export) {
 	if carries != NoExport {
-		j.mute(j.process(s.Resource), s, carries)
+		d.mute(d.process(s.Resource), s, carries)
 	}
 }
 
 // mute learns from a request that carries telemetry, and reports whether s must have no trace.
-func (j *Judge) mute(p *process, s *span.Span, carries Export) bool {
+func (d *Detector) mute(p *process, s *span.Span, carries Export) bool {
 	// An SDK exports in the background, or else has given itself away before.
 	own := s.Kind == span.Client && (p.state != plain || s.Parent == span.ID{} && carries == Traces)
 	switch {
 	case carries == Traces && s.Kind == span.Server:
 		p.collects = true
 	case carries == Traces && own && !p.collects:
-		j.convict(p)
-	case carries != NoExport && (own || p.collects), j.muted.has(s.Parent):
+		d.leaveToSDK(p)
+	case carries != NoExport && (own || p.collects), d.muted.has(s.Parent):
 	default:
 		return false
 	}
-	j.muted.add(s.ID)
+	d.muted.add(s.ID)
 	return true
 }
 
-func (j *Judge) count(p *process, s *span.Span) {
+func (d *Detector) count(p *process, s *span.Span) {
 	p.calls.Add(1)
-	j.calls.Add(1)
+	d.calls.Add(1)
 	if s.Parent != (span.ID{}) {
 		p.linked.Add(1)
-		j.linked.Add(1)
+		d.linked.Add(1)
 	}
 }
 
-// convict leaves the tracing of a process to its SDK, unless the user wants otherwise.
-func (j *Judge) convict(p *process) {
+// leaveToSDK leaves the tracing of a process to its SDK, unless the user wants otherwise.
+func (d *Detector) leaveToSDK(p *process) {
 	p.state = exporting
 	p.left.Store(!p.anyway)
 	if !p.anyway && p.leftAt == never {
-		if err := j.Leave(p.pid); err != nil {
-			j.NotLeft.Add(1)
+		if err := d.Leave(p.pid); err != nil {
+			d.NotLeft.Add(1)
 		} else {
-			p.leftAt = j.Now()
+			p.leftAt = d.Now()
 		}
 	}
-	j.release(p)
+	d.release(p)
 }
 
 // Muted reports whether a request that has ended carried telemetry, and so has no trace.
-func (j *Judge) Muted(s *span.Span) bool { return j.muted.take(s.ID) }
+func (d *Detector) Muted(s *span.Span) bool { return d.muted.take(s.ID) }
 
 // Admit takes a span that is to be exported, and reports whether that may happen now. If not, it is a duplicate, or
 // a copy of it is held.
-func (j *Judge) Admit(s *span.Span, now int64) bool {
-	p := j.process(s.Resource)
+func (d *Detector) Admit(s *span.Span, now int64) bool {
+	p := d.process(s.Resource)
 	if p.state != suspected || p.anyway {
-		return j.wanted(p, s)
+		return d.wanted(p, s)
 	}
-	if j.store.Bytes >= maxHeldBytes {
+	if d.store.Bytes >= maxHeldBytes {
 		// The process that takes most of the room gives it up: duplicates are better than a loss.
-		j.CutShort.Add(1)
-		j.release(slices.MaxFunc(j.waiting, func(a, b *process) int { return cmp.Compare(a.spans.Len, b.spans.Len) }))
-		return j.Admit(s, now)
+		d.CutShort.Add(1)
+		d.release(slices.MaxFunc(d.waiting, func(a, b *process) int { return cmp.Compare(a.spans.Len, b.spans.Len) }))
+		return d.Admit(s, now)
 	}
 	if p.spans.Len == 0 {
-		p.deadline = now + int64(cmp.Or(j.settings.Wait, defaultWait))
-		j.waiting = append(j.waiting, p)
+		p.deadline = now + int64(cmp.Or(d.settings.Wait, defaultWait))
+		d.waiting = append(d.waiting, p)
 	}
-	j.store.Add(&p.spans, s)
+	d.store.Add(&p.spans, s)
 	return false
 }
 
-func (j *Judge) wanted(p *process, s *span.Span) bool {
-	return !p.left.Load() || s.Start <= p.unrecorded || j.needed.take(s.ID) || j.adopted.take(s.ID)
+func (d *Detector) wanted(p *process, s *span.Span) bool {
+	return !p.left.Load() || s.Start <= p.unrecorded || d.needed.take(s.ID) || d.adopted.take(s.ID)
 }
 
 // release ends the wait of a process, if it has begun, and exports those of its spans that are no duplicates.
-func (j *Judge) release(p *process) {
+func (d *Detector) release(p *process) {
 	if p.spans.Len == 0 {
 		return
 	}
 	if p.state == suspected {
 		p.state = cleared
 	}
-	j.waiting = slices.DeleteFunc(j.waiting, func(other *process) bool { return other == p })
-	j.store.Drain(&p.spans, func(s *span.Span) {
-		if j.wanted(p, s) {
-			j.Trace(s)
+	d.waiting = slices.DeleteFunc(d.waiting, func(other *process) bool { return other == p })
+	d.store.Drain(&p.spans, func(s *span.Span) {
+		if d.wanted(p, s) {
+			d.Trace(s)
 		}
 	})
 }
 
 // Release ends the waits that are over at this time.
-func (j *Judge) Release(now int64) {
-	for i := len(j.waiting) - 1; i >= 0; i-- {
-		if p := j.waiting[i]; p.deadline <= now {
-			j.release(p)
+func (d *Detector) Release(now int64) {
+	for i := len(d.waiting) - 1; i >= 0; i-- {
+		if p := d.waiting[i]; p.deadline <= now {
+			d.release(p)
 		}
 	}
 }
 
 // Expire forgets the processes that are gone.
-func (j *Judge) Expire() {
-	clear(j.recent[:]) // It would keep their resources alive.
-	j.mu.Lock()
-	defer j.mu.Unlock()
-	maps.DeleteFunc(j.processes, func(key weak.Pointer[span.Resource], _ *process) bool { return key.Value() == nil })
+func (d *Detector) Expire() {
+	clear(d.recent[:]) // It would keep their resources alive.
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	maps.DeleteFunc(d.processes, func(key weak.Pointer[span.Resource], _ *process) bool { return key.Value() == nil })
 }
 
 // Traffic returns the calls of all processes, and what is known of each.
-func (j *Judge) Traffic() (all report.Parents, byPID map[uint32]report.Traffic) {
-	j.mu.Lock()
-	processes := slices.Collect(maps.Values(j.processes))
-	j.mu.Unlock()
+func (d *Detector) Traffic() (all report.Parents, byPID map[uint32]report.Traffic) {
+	d.mu.Lock()
+	processes := slices.Collect(maps.Values(d.processes))
+	d.mu.Unlock()
 	slices.SortFunc(processes, func(a, b *process) int { return cmp.Compare(a.serial, b.serial) })
 	// Linked is read first, so that it never passes Calls.
 	byPID = make(map[uint32]report.Traffic, len(processes))
 	for _, p := range processes {
 		byPID[p.pid] = report.Traffic{Parents: report.Parents{Linked: p.linked.Load(), Calls: p.calls.Load()}, SDK: p.left.Load()}
 	}
-	return report.Parents{Linked: j.linked.Load(), Calls: j.calls.Load()}, byPID
+	return report.Parents{Linked: d.linked.Load(), Calls: d.calls.Load()}, byPID
 }

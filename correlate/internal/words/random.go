@@ -1,6 +1,6 @@
 package words
 
-// LeastRandom is the fewest characters that Random can judge.
+// LeastRandom is the fewest characters that Random can tell from a word.
 const LeastRandom = 20
 
 // Random reports whether a row of letters, digits, hyphens and underscores looks like base64 of random bytes. One

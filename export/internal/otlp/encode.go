@@ -54,7 +54,7 @@ func (e *encoder) appendSpan(b []byte, s *span.Span) []byte {
 	}
 	b = appendString(b, wire.SpanName, text.Valid(s.Name))
 	b = appendKindAndTimes(b, s)
-	b = e.appendAttrs(b, s.Attrs[:min(len(s.Attrs), limits.Attributes)], s.Stem)
+	b = e.appendAttrs(b, s.Attrs[:min(len(s.Attrs), limits.Attributes)], s.Cached)
 	if dropped := len(s.Attrs) - limits.Attributes; dropped > 0 {
 		b = appendVarint(b, wire.SpanDroppedAttributes, uint64(dropped))
 	}
@@ -95,11 +95,11 @@ func extend(b []byte, n int) (all, added []byte) {
 	return all, all[len(b):][:n]
 }
 
-func (e *encoder) appendAttrs(b []byte, attrs []span.Attr, entry span.Stem) []byte {
+func (e *encoder) appendAttrs(b []byte, attrs []span.Attr, entry span.CacheRef) []byte {
 	if entry.Len > 0 && entry.Len <= len(attrs) {
 		encoded, known := e.cached.Of(entry)
 		if !known {
-			*encoded = e.appendAttrs((*encoded)[:0], attrs[:entry.Len], span.Stem{})
+			*encoded = e.appendAttrs((*encoded)[:0], attrs[:entry.Len], span.CacheRef{})
 		}
 		b, attrs = append(b, *encoded...), attrs[entry.Len:]
 	}

@@ -180,7 +180,7 @@ func TestRandomBatchesDecodeAsTheGeneratedTypes(t *testing.T) {
 }
 
 func TestTheAttributeCacheChangesNoEncoding(t *testing.T) {
-	with, without := spantest.Stemmed(1, 2000)
+	with, without := spantest.Cached(1, 2000)
 	for _, limits := range []settings.Limits{{Attributes: 128, ValueLength: 128}, {Attributes: 2, ValueLength: 2}} {
 		e := encoder{limits: limits}
 		for i := range with {

@@ -103,10 +103,10 @@ func (t *httpTransport) send(ctx context.Context, request []byte) (receipt, *fai
 	defer resp.Body.Close()
 	// The status has settled the outcome, so a body that breaks off is used as far as it goes.
 	content, _ := io.ReadAll(io.LimitReader(resp.Body, maxResponse))
-	return judge(resp, content)
+	return outcomeOf(resp, content)
 }
 
-func judge(resp *http.Response, content []byte) (receipt, *failure) {
+func outcomeOf(resp *http.Response, content []byte) (receipt, *failure) {
 	mediaType, _, _ := mime.ParseMediaType(resp.Header.Get("Content-Type"))
 	f := &failure{cause: "HTTP " + resp.Status, reason: tally.Rejected}
 	if resp.StatusCode/100 == 2 {

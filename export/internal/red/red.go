@@ -126,11 +126,11 @@ func (m *Metrics) Observe(s *span.Span) {
 }
 
 func (m *Metrics) seriesOf(s *span.Span, t *table, source *target) *series {
-	if s.Stem.Len == 0 {
+	if s.Cached.Len == 0 {
 		return m.seriesByKey(s, t, source)
 	}
-	last, known := m.cached.Of(s.Stem)
-	rest := s.Attrs[s.Stem.Len:]
+	last, known := m.cached.Of(s.Cached)
+	rest := s.Attrs[s.Cached.Len:]
 	if known && last.series.of == t && !last.series.removed && last.target == source.key && t.hasLabels(rest, last.labels) {
 		return last.series.use(source, m.now)
 	}

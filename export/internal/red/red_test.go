@@ -323,7 +323,7 @@ func TestTheAttributeCacheChangesNoSeries(t *testing.T) {
 			got, want := New(settings), New(settings)
 			go got.Expire(t.Context())
 			go want.Expire(t.Context())
-			with, without := spantest.Stemmed(1, 2000)
+			with, without := spantest.Cached(1, 2000)
 			for i := range with {
 				got.Observe(with[i])
 				want.Observe(without[i])

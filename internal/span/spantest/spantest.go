@@ -36,9 +36,9 @@ func Server(n int) *span.Span {
 	return s
 }
 
-// Stemmed returns n spans, of two processes, most of which have an entry in the attribute cache. Entries take each other's
+// Cached returns n spans, of two processes, most of which have an entry in the attribute cache. Entries take each other's
 // slots, and the other attributes vary. The second list has the same spans with no entries.
-func Stemmed(seed uint64, n int) (with, without []*span.Span) {
+func Cached(seed uint64, n int) (with, without []*span.Span) {
 	random := rand.New(rand.NewPCG(seed, 0))
 	resources := []*span.Resource{shop, {Service: "cart"}}
 	var entries [6]span.Span
@@ -49,11 +49,11 @@ func Stemmed(seed uint64, n int) (with, without []*span.Span) {
 				span.String("http.request.method", []string{"GET", "PUT"}[random.IntN(2)]), span.String("url.path", "/"+strconv.Itoa(i)),
 				span.String("server.address", "h\xff"+strconv.Itoa(random.IntN(2))), span.Int("server.port", 80),
 			}[:1+random.IntN(4)]
-			entry.Stem = span.NewStem(at/2, len(entry.Attrs))
+			entry.Cached = span.NewCacheRef(at/2, len(entry.Attrs))
 		}
 		s := Server(i + 1)
 		s.Resource, s.Kind = resources[random.IntN(8)/7], []span.Kind{span.Server, span.Client}[random.IntN(8)/7]
-		s.Attrs, s.Stem = slices.Clone(entries[at].Attrs), entries[at].Stem
+		s.Attrs, s.Cached = slices.Clone(entries[at].Attrs), entries[at].Cached
 		for _, a := range []span.Attr{
 			span.Int("network.peer.port", int64(i)), span.Int("http.response.status_code", 200+int64(random.IntN(8)/7)),
 			span.String("http.route", "/r"+strconv.Itoa(random.IntN(8)/7)),
@@ -64,7 +64,7 @@ func Stemmed(seed uint64, n int) (with, without []*span.Span) {
 		}
 		s.Name += strconv.Itoa(random.IntN(8) / 7)
 		plain := *s
-		plain.Stem = span.Stem{}
+		plain.Cached = span.CacheRef{}
 		with, without = append(with, s), append(without, &plain)
 	}
 	return with, without

@@ -114,8 +114,8 @@ func (c *counts) routeOf(s *span.Span) *route {
 	c.reach(s.End)
 	key := routeKey{side{c.services.of(s.Resource), s.Kind.Outgoing()}, text.Clip(s.Name, maxName)}
 	var slot **route
-	if s.Stem.Len > 0 {
-		slot, _ = c.cached.Of(s.Stem)
+	if s.Cached.Len > 0 {
+		slot, _ = c.cached.Of(s.Cached)
 	} else {
 		slot = &c.recent[(maphash.String(c.seed, key.name)+3*maphash.String(c.seed, key.service.name)+uint64(s.Kind))%uint64(len(c.recent))]
 	}

@@ -122,12 +122,12 @@ func (k *keys) encode(b []byte, s *span.Span, source uint16, sequence uint64) []
 		b = k.appendEvents(b, s.Events)
 	}
 	rest, number := s.Attrs, uint16(inlineKey)
-	if s.Stem.Len > 0 {
-		cached, known := k.cached.Of(s.Stem)
+	if s.Cached.Len > 0 {
+		cached, known := k.cached.Of(s.Cached)
 		if !known {
-			cached.bytes, cached.last = k.appendAttrs(cached.bytes[:0], rest[:s.Stem.Len], number)
+			cached.bytes, cached.last = k.appendAttrs(cached.bytes[:0], rest[:s.Cached.Len], number)
 		}
-		b, rest, number = append(b, cached.bytes...), rest[s.Stem.Len:], cached.last
+		b, rest, number = append(b, cached.bytes...), rest[s.Cached.Len:], cached.last
 	}
 	b, _ = k.appendAttrs(b, rest, number)
 	order.PutUint16(b[atSize:], uint16(len(b)))
@@ -162,7 +162,7 @@ func takeEvent(events *[]byte) (time int64, name, attrs []byte) {
 func shorten(s *span.Span) *span.Span {
 	const maxValue, maxLinks, overhead = 2048, 64, 32
 	short := *s
-	short.Name, short.TraceState, short.Events, short.Stem = text.Clip(s.Name, maxName), "", nil, span.Stem{}
+	short.Name, short.TraceState, short.Events, short.Cached = text.Clip(s.Name, maxName), "", nil, span.CacheRef{}
 	short.Links = s.Links[:min(len(s.Links), maxLinks)]
 	room := maxRecord - headerSize - 3*(maxName+overhead) - maxLinks*linkSize - overhead
 	fits := func(size int) bool {

@@ -117,7 +117,7 @@ func TestSpansComeBackAsTheyWent(t *testing.T) {
 }
 
 func TestTheAttributeCacheChangesNothingStored(t *testing.T) {
-	with, without := spantest.Stemmed(1, 2000)
+	with, without := spantest.Cached(1, 2000)
 	got, want := newFixture(t, 8<<20), newFixture(t, 8<<20)
 	for i := range with {
 		clock := int64(i) / 500 * int64(time.Hour) // Routes are forgotten in between.

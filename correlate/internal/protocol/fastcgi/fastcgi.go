@@ -1,4 +1,4 @@
-// Package fastcgi decodes what bpf/protocols/fastcgi.h reports, as the HTTP exchange that it stands for.
+// Package fastcgi decodes what bpf/protocols/fastcgi.h reports, as the HTTP request that it stands for.
 package fastcgi
 
 import (

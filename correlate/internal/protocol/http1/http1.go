@@ -45,10 +45,10 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	}
 	s := call.Span
 	key := h.AppendKey(d.Cache.Key(span.HTTP, s.Kind, b.Brief, call.Ends))
-	call.Cached = d.Cache.Describe(b, key, call.Ends, func() attrcache.Description {
+	call.Entry = d.Cache.Describe(b, key, call.Ends, func() attrcache.Description {
 		return attrcache.Description{Name: d.HTTP.Describe(b, &h, s.Kind, call.Ends)}
 	})
-	s.Protocol, s.Name, s.Stem = span.HTTP, call.Cached.Name, call.Cached.Stem
+	s.Protocol, s.Name, s.Cached = span.HTTP, call.Entry.Name, call.Entry.Ref
 	d.HTTP.RequestHead(b, m.Data)
 	call.Carries = sdk.ExportOfHead(m.Data)
 	return true

@@ -154,11 +154,11 @@ func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 	})
 	d.HTTP.RequestHeaders.Add(b, s.request.Chosen, s.grpc)
 	d.HTTP.ResponseHeaders.Add(b, s.response, s.grpc)
-	if sp.Protocol, sp.Name, sp.Stem = found.Protocol, found.Name, found.Stem; sp.Name == "" {
+	if sp.Protocol, sp.Name, sp.Cached = found.Protocol, found.Name, found.Ref; sp.Name == "" {
 		described, _ := b.Finish()
 		sp.Name = described[0].Str
 	}
-	call.Cached, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
+	call.Entry, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
 	if s.stream = (stream{}); len(d.spare) < maxSpare {
 		d.spare = append(d.spare, s)
 	}

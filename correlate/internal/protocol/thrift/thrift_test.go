@@ -86,7 +86,7 @@ func TestUnknownMethods(t *testing.T) {
 func TestOneWayCallsThatDoNotSaySo(t *testing.T) {
 	s := dialogtest.New(t, New, span.Client)
 	log, get := dialogtest.Span{"name": "log", attrs.RPCStatusCode: "", attrs.ErrorType: ""}, dialogtest.Span{"name": "get", attrs.RPCStatusCode: "OK"}
-	exchange := func(key uint64, wait time.Duration) {
+	roundTrip := func(key uint64, wait time.Duration) {
 		s.Request(inBinary(kindCall, key, "get", ""))
 		s.Wait(wait)
 		s.Reply(inBinary(kindReply, key, "get", "\x00"))
@@ -96,10 +96,10 @@ func TestOneWayCallsThatDoNotSaySo(t *testing.T) {
 	if s.Decoder.(dialog.Abandoner).Abandon(first, &event.Event{Cause: event.LocalClosed}); first.Ended != 0 {
 		t.Error("a call that has timed out was taken for one-way")
 	}
-	if exchange(2, time.Second); len(s.Open) != 1 {
+	if roundTrip(2, time.Second); len(s.Open) != 1 {
 		t.Error("a call was ended just because another overtook it")
 	}
-	exchange(3, time.Minute)
+	roundTrip(3, time.Minute)
 	if s.Expect(get, get, log); first.Ended != first.Asked {
 		t.Errorf("it ended at %d, not as it was sent", first.Ended)
 	}
@@ -110,7 +110,7 @@ func TestOneWayCallsThatDoNotSaySo(t *testing.T) {
 	// A reply shows that the server was only slow.
 	s.Reply(inBinary(kindReply, 4, "log", "\x00"))
 	s.Request(inBinary(kindCall, 5, "log", ""))
-	exchange(6, time.Minute)
+	roundTrip(6, time.Minute)
 	s.Reply(inBinary(kindReply, 5, "log", "\x00"))
 	s.Expect(get, dialogtest.Span{"name": "log", attrs.RPCStatusCode: "OK"})
 }
