@@ -8,14 +8,16 @@ import (
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/underspan/underspan/internal/must"
 )
 
 // inFolder makes the working directory a new one with these files.
 func inFolder(t *testing.T, files map[string]string) {
 	t.Chdir(t.TempDir())
 	for name, text := range files {
-		must(t, os.MkdirAll(filepath.Dir(name), 0o755))
-		must(t, os.WriteFile(name, []byte(text), 0o755))
+		must.Succeed(t, os.MkdirAll(filepath.Dir(name), 0o755))
+		must.Succeed(t, os.WriteFile(name, []byte(text), 0o755))
 	}
 }
 
@@ -41,7 +43,7 @@ func TestOnlyAJVMThatIsSureToStartGetsTheAgent(t *testing.T) {
 		"plain": "-Xmx1g\r\n-cp app.jar\r\n", "archiving": "-Xmx1g\r\n" + archive + "\r\n",
 		"broken": "\"-XX:Arch\\\n   iveClassesAtExit=a.jsa\"", "nested": "-XX:Flags=flags",
 	})
-	must(t, syscall.Mkfifo("pipe", 0o600))
+	must.Succeed(t, syscall.Mkfifo("pipe", 0o600))
 	for line, want := range map[string]bool{
 		"jdk/bin/java -jar app.jar @someone":                          true,
 		"jdk8/bin/java -Xshare:off -XX:+PerfDisableSharedMem App":     true,

@@ -13,19 +13,14 @@ import (
 	"strings"
 	"testing"
 	"time"
-)
 
-func must(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
+	"github.com/underspan/underspan/internal/must"
+)
 
 func newPreload(t *testing.T, homes ...string) *Preload {
 	t.Helper()
 	p, err := NewPreload(homes)
-	must(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = p.Close() }) // The test may have closed it.
 	return p
 }
@@ -33,12 +28,12 @@ func newPreload(t *testing.T, homes ...string) *Preload {
 func TestFilesOutliveTheLifeline(t *testing.T) {
 	p := newPreload(t, t.TempDir()+"/home")
 	lock, err := os.Open(filepath.Join(p.dir, jvmLifeline))
-	must(t, err)
+	must.Succeed(t, err)
 	defer lock.Close()
 	if !isHeld(lock) {
 		t.Error("the lifeline is not held")
 	}
-	must(t, p.Close())
+	must.Succeed(t, p.Close())
 	if _, err := os.Stat(p.dir); err == nil || isHeld(lock) {
 		t.Error("the lifeline is still there")
 	}
@@ -52,10 +47,10 @@ func TestFilesOutliveTheLifeline(t *testing.T) {
 func TestOnlyAbandonedLifelinesAreRemoved(t *testing.T) {
 	home := t.TempDir() + "/home"
 	held, abandoned, young := newPreload(t, home), newPreload(t, home), newPreload(t, home)
-	must(t, abandoned.lifeline.Close())
-	must(t, young.lifeline.Close())
+	must.Succeed(t, abandoned.lifeline.Close())
+	must.Succeed(t, young.lifeline.Close())
 	for _, p := range []*Preload{held, abandoned} {
-		must(t, os.Chtimes(filepath.Join(p.dir, jvmLifeline), time.Time{}, time.Now().Add(-2*abandonedAfter)))
+		must.Succeed(t, os.Chtimes(filepath.Join(p.dir, jvmLifeline), time.Time{}, time.Now().Add(-2*abandonedAfter)))
 	}
 	newPreload(t, home)
 	for p, want := range map[*Preload]bool{held: true, abandoned: false, young: true} {
@@ -67,8 +62,8 @@ func TestOnlyAbandonedLifelinesAreRemoved(t *testing.T) {
 
 func TestAHomeThatOthersCanChangeIsPassedOver(t *testing.T) {
 	open, link, good := t.TempDir(), t.TempDir()+"/link", t.TempDir()+"/home"
-	must(t, os.Chmod(open, 0o777))
-	must(t, os.Symlink(t.TempDir(), link))
+	must.Succeed(t, os.Chmod(open, 0o777))
+	must.Succeed(t, os.Symlink(t.TempDir(), link))
 	if _, err := NewPreload([]string{open, link}); err == nil || !strings.Contains(err.Error(), open) || !strings.Contains(err.Error(), link) {
 		t.Errorf("the error is %v", err)
 	}
@@ -103,10 +98,10 @@ func TestInspectorOptions(t *testing.T) {
 
 func TestListenersOfThisProcessAreRead(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	must(t, err)
+	must.Succeed(t, err)
 	defer listener.Close()
 	table, err := os.Open("/proc/self/net/tcp")
-	must(t, err)
+	must.Succeed(t, err)
 	defer table.Close()
 	addresses := map[uint64]netip.AddrPort{}
 	readListening(table, addresses)

@@ -21,6 +21,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/underspan/underspan/internal/must"
 )
 
 // Server lasts as long as its test. Its methods may be called from any goroutine.
@@ -49,7 +51,7 @@ func New(t testing.TB) *Server {
 	s.Up()
 	t.Cleanup(s.Down)
 	s.CA = pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: s.http.Certificate().Raw})
-	check(t, os.WriteFile(s.Kubeconfig, fmt.Appendf(nil, `apiVersion: v1
+	must.Succeed(t, os.WriteFile(s.Kubeconfig, fmt.Appendf(nil, `apiVersion: v1
 kind: Config
 current-context: test
 contexts: [{name: test, context: {cluster: test, user: test}}]
@@ -62,26 +64,19 @@ users: [{name: test, user: {token: %q}}]
 // reservePort binds a socket that never listens, so that nobody else gets the port while the server is down.
 func reservePort(t testing.TB) (addr string) {
 	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(func() { _ = unix.Close(fd) })
-	check(t, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
-	check(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
+	must.Succeed(t, unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}))
+	must.Succeed(t, unix.SetsockoptInt(fd, unix.SOL_SOCKET, unix.SO_REUSEADDR, 1))
 	name, err := unix.Getsockname(fd)
-	check(t, err)
+	must.Succeed(t, err)
 	return fmt.Sprint("127.0.0.1:", name.(*unix.SockaddrInet4).Port)
-}
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
 }
 
 // Up undoes Down.
 func (s *Server) Up() {
 	listener, err := net.Listen("tcp", s.Addr)
-	check(s.t, err)
+	must.Succeed(s.t, err)
 	server := &httptest.Server{
 		Listener: counted{listener, &s.sent}, EnableHTTP2: true,
 		Config: &http.Server{Handler: http.HandlerFunc(s.serve), ErrorLog: log.New(io.Discard, "", 0)},

@@ -12,16 +12,11 @@ import (
 	"testing"
 
 	"go.etcd.io/bbolt"
+
+	"github.com/underspan/underspan/internal/must"
 )
 
 const capacity = 8 << 20
-
-func check(t testing.TB, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func newPath(t testing.TB) string { return filepath.Join(t.TempDir(), "queue", "otlp.queue") }
 
@@ -29,7 +24,7 @@ func newPath(t testing.TB) string { return filepath.Join(t.TempDir(), "queue", "
 func open(t testing.TB, path string) *Queue {
 	t.Helper()
 	q, err := Open(path, capacity)
-	check(t, err)
+	must.Succeed(t, err)
 	t.Cleanup(q.Close)
 	q.db.NoSync = true
 	return q
@@ -59,15 +54,15 @@ func TestBatchesStayUntilTheyAreRemoved(t *testing.T) {
 	path := newPath(t)
 	q := open(t, path)
 	for n := 1; n <= 3; n++ {
-		check(t, q.Put(request(n, 8<<(5*n)), n))
+		must.Succeed(t, q.Put(request(n, 8<<(5*n)), n))
 	}
 	q.Next()
 	second, _ := q.Next()
-	check(t, q.Remove(second))
+	must.Succeed(t, q.Remove(second))
 	q.Close()
 
 	q = open(t, path)
-	check(t, q.Put(request(9, 80), 9))
+	must.Succeed(t, q.Put(request(9, 80), 9))
 	if spans := q.Spans(); spans != 13 {
 		t.Errorf("it holds %d spans", spans)
 	}
@@ -91,7 +86,7 @@ func TestTheFileKeepsToItsCapAndShrinks(t *testing.T) {
 			t.Fatalf("it has grown to %d bytes", q.Size())
 		}
 		if !errors.Is(err, ErrFull) {
-			check(t, err)
+			must.Succeed(t, err)
 			sizes[n], held = size, held+size
 			continue
 		}
@@ -99,13 +94,13 @@ func TestTheFileKeepsToItsCapAndShrinks(t *testing.T) {
 			t.Fatalf("it is full with %d bytes", held)
 		}
 		b, _ := q.Next()
-		check(t, q.Remove(b))
+		must.Succeed(t, q.Remove(b))
 		held -= sizes[b.Spans]
 	}
 	if whole, damaged := drain(t, q); len(whole) == 0 || damaged != nil || q.Size() > 1<<20 {
 		t.Errorf("got %v, and %v damaged; %d bytes are left", whole, damaged, q.Size())
 	}
-	check(t, q.Put(request(1, 8), 1))
+	must.Succeed(t, q.Put(request(1, 8), 1))
 }
 
 func TestALongListOfSmallBatchesIsSound(t *testing.T) {
@@ -115,11 +110,11 @@ func TestALongListOfSmallBatchesIsSound(t *testing.T) {
 		q := open(t, path)
 		for range held / 2 {
 			b, _ := q.Next()
-			check(t, q.Remove(b))
+			must.Succeed(t, q.Remove(b))
 			held--
 		}
 		for range 300 {
-			check(t, q.Put(request(1, 8+random.IntN(1500)), 1))
+			must.Succeed(t, q.Put(request(1, 8+random.IntN(1500)), 1))
 			held++
 		}
 		q.Close()
@@ -133,21 +128,21 @@ func TestALongListOfSmallBatchesIsSound(t *testing.T) {
 func version1(t *testing.T, version string) string {
 	path := filepath.Join(t.TempDir(), "otlp.queue")
 	db, err := bbolt.Open(path, 0o644, nil)
-	check(t, err)
-	check(t, db.Update(func(tx *bbolt.Tx) error {
+	must.Succeed(t, err)
+	must.Succeed(t, db.Update(func(tx *bbolt.Tx) error {
 		format, _ := tx.CreateBucket([]byte("underspan"))
 		batches, _ := tx.CreateBucket([]byte("batches"))
 		batch, _ := batches.CreateBucket([]byte("\x00\x00\x00\x00\x00\x00\x00\x01\x00\x00\x01\x02"))
 		return errors.Join(format.Put([]byte("version"), []byte(version)),
 			batch.Put([]byte("request"), []byte("<000258>")), batch.Put([]byte("crc32c"), []byte("\x5a\x6c\xbf\x49")))
 	}))
-	check(t, db.Close())
+	must.Succeed(t, db.Close())
 	return path
 }
 
 func dump(t *testing.T, path string) (text string) {
 	db, err := bbolt.Open(path, 0, &bbolt.Options{ReadOnly: true})
-	check(t, err)
+	must.Succeed(t, err)
 	defer db.Close()
 	var walk func(name []byte, b *bbolt.Bucket) error
 	walk = func(name []byte, b *bbolt.Bucket) error {
@@ -161,14 +156,14 @@ func dump(t *testing.T, path string) (text string) {
 			return nil
 		})
 	}
-	check(t, db.View(func(tx *bbolt.Tx) error { return tx.ForEach(walk) }))
+	must.Succeed(t, db.View(func(tx *bbolt.Tx) error { return tx.ForEach(walk) }))
 	return text
 }
 
 func TestVersion1IsReadAndWritten(t *testing.T) {
 	golden, path := version1(t, "1"), newPath(t)
 	q := open(t, path)
-	check(t, q.Put(request(258, 8), 258))
+	must.Succeed(t, q.Put(request(258, 8), 258))
 	q.Close()
 	if got, want := dump(t, path), dump(t, golden); got != want {
 		t.Errorf("the format has changed:\n got %s\nwant %s", got, want)
@@ -184,8 +179,8 @@ func TestVersion1IsReadAndWritten(t *testing.T) {
 func TestRefusalsLeaveTheFileAlone(t *testing.T) {
 	held, junk, short := newPath(t), filepath.Join(t.TempDir(), "junk"), version1(t, "1")
 	open(t, held)
-	check(t, os.WriteFile(junk, request(1, 50_000), 0o600))
-	check(t, os.Truncate(short, int64(4*os.Getpagesize())))
+	must.Succeed(t, os.WriteFile(junk, request(1, 50_000), 0o600))
+	must.Succeed(t, os.Truncate(short, int64(4*os.Getpagesize())))
 	for path, want := range map[string]string{
 		held: "in use by another agent", version1(t, "2"): "has format version 2, and this agent reads version 1",
 		version1(t, "?"): "is damaged", junk: "is damaged", short: "is damaged",
@@ -202,18 +197,18 @@ func TestRefusalsLeaveTheFileAlone(t *testing.T) {
 func filled(t testing.TB) []byte {
 	q := open(t, newPath(t))
 	for n := 1; n <= 5; n++ {
-		check(t, q.Put(request(n, 6000), n))
+		must.Succeed(t, q.Put(request(n, 6000), n))
 	}
 	data, err := os.ReadFile(q.path)
-	check(t, err)
+	must.Succeed(t, err)
 	return bytes.TrimRight(data, "\x00")
 }
 
 // openCopy opens a file with these bytes, and the zeros that filled took off.
 func openCopy(t testing.TB, data []byte) (*Queue, error) {
 	path := filepath.Join(t.TempDir(), "otlp.queue")
-	check(t, os.WriteFile(path, data, 0o600))
-	check(t, os.Truncate(path, 1<<20))
+	must.Succeed(t, os.WriteFile(path, data, 0o600))
+	must.Succeed(t, os.Truncate(path, 1<<20))
 	q, err := Open(path, capacity)
 	if err == nil {
 		q.db.NoSync = true
@@ -225,7 +220,7 @@ func TestADamagedBatchCostsOnlyItself(t *testing.T) {
 	data := filled(t)
 	data[bytes.Index(data, request(3, 800))+100]++
 	q, err := openCopy(t, data)
-	check(t, err)
+	must.Succeed(t, err)
 	defer q.Close()
 	if whole, damaged := drain(t, q); !slices.Equal(whole, []int{1, 2, 4, 5}) || !slices.Equal(damaged, []int{3}) {
 		t.Errorf("got %v, and %v damaged", whole, damaged)
@@ -247,7 +242,7 @@ func survive(t *testing.T, data []byte, at int, junk []byte) {
 	drain(t, q)
 	// The first write may be what finds the damage.
 	if q.Put(request(7, 6000), 7) != nil {
-		check(t, q.Put(request(7, 6000), 7))
+		must.Succeed(t, q.Put(request(7, 6000), 7))
 	}
 	if whole, _ := drain(t, q); !slices.Equal(whole, []int{7}) {
 		t.Errorf("after damage at %d, got %v", at, whole)
