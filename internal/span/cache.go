@@ -5,9 +5,9 @@ import "sync/atomic"
 // CacheSlots is the size of the attribute cache. It bounds what each stage remembers of its entries.
 const CacheSlots = 1024
 
-// CacheRef refers to an entry of the attribute cache. It stands for the attributes that a span starts with, so that a stage can reuse
-// what it made of them for an earlier span. The zero value stands for none.
-// Whoever changes or removes one of those attributes must clear it.
+// CacheRef refers to an entry of the attribute cache. It stands for the attributes that a span starts with, so that a stage
+// can reuse what it made of them for an earlier span. The zero value stands for none. Whoever changes or removes one of
+// those attributes must clear it.
 type CacheRef struct {
 	// id holds its slot in the low bits, and is never used twice.
 	id uint64

@@ -79,25 +79,26 @@ func (h *Head) parseRequestLine(line []byte, whole bool) bool {
 // field returns where the header on this line belongs, or nil, and its value.
 // A letter or two tell which it can be, so no line is searched for its colon.
 func (h *Head) field(line []byte) (field *[]byte, value []byte) {
-	const lower, prefix = 0x20, "x-forwarded-"
+	const lower, prefix = 0x20, "X-Forwarded-"
 	var name string
 	switch first := line[0] | lower; {
 	case first == 'h':
-		name, field = "host:", &h.host
+		name, field = "Host:", &h.host
 	case first == 'u':
-		name, field = "user-agent:", &h.userAgent
+		name, field = "User-Agent:", &h.userAgent
 	case first == 'f':
-		name, field = "forwarded:", &h.forwarded
+		name, field = "Forwarded:", &h.forwarded
 	case first != 'x' || len(line) <= len(prefix):
 		return nil, nil
 	case line[len(prefix)]|lower == 'f':
-		name, field = prefix+"for:", &h.forwardedFor
+		name, field = prefix+"For:", &h.forwardedFor
 	case line[len(prefix)]|lower == 'h':
-		name, field = prefix+"host:", &h.forwardedHost
+		name, field = prefix+"Host:", &h.forwardedHost
 	default:
-		name, field = prefix+"proto:", &h.forwardedProto
+		name, field = prefix+"Proto:", &h.forwardedProto
 	}
-	if len(line) < len(name) || !is(line[:len(name)], name) {
+	// The usual spelling is quick to compare. With as many bytes as the name, only ASCII can fold to it.
+	if sent := line[:min(len(line), len(name))]; string(sent) != name && !bytes.EqualFold(sent, []byte(name)) {
 		return nil, nil
 	}
 	return field, line[len(name):]
