@@ -7,7 +7,7 @@ DIST ?= dist
 ARCHES ?= amd64 arm64
 IMAGE ?= localhost/underspan:dev
 
-.PHONY: build image manifests generate test test-slow lint dist demo bench test-kernels test-kernels-smoke test-kernels-short test-arm64 test-go-versions clean help root
+.PHONY: build image manifests generate test test-extra test-race test-slow lint dist demo bench test-kernels test-kernels-smoke test-kernels-short test-arm64 test-go-versions clean help root
 .NOTPARALLEL:
 
 build: ## Build bin/underspan
@@ -24,13 +24,21 @@ generate: ## Rebuild the committed BPF objects, their bindings and the JVM's hel
 	scripts/deps generate
 	go generate ./correlate ./probes/... ./internal/helpers
 
-test: root ## Install what the tests need, then run them all (root)
+test: root ## Install what they need, then run the packages' tests and the end-to-end suite (root)
 	scripts/deps test
-	scripts/test $(TESTFLAGS)
+	scripts/test core $(TESTFLAGS)
 
-test-slow: root ## Run them with what takes minutes: full counts, more runtimes, Jaeger and the Collector (root)
-	scripts/deps test runtimes
-	UNDERSPAN_TEST_SLOW=1 scripts/test -timeout 90m $(TESTFLAGS)
+test-extra: root ## Run the other tests: databases, queues, SDKs, the viewer, deployment, installs and long loads (root)
+	scripts/deps test test-extra
+	scripts/test extra $(TESTFLAGS)
+
+test-race: root ## Run the packages' tests under the race detector (root)
+	scripts/deps test
+	scripts/test race $(TESTFLAGS)
+
+test-slow: root ## Run test and test-extra with what takes minutes: full counts, more runtimes, Jaeger and the Collector (root)
+	scripts/deps test test-extra runtimes
+	UNDERSPAN_TEST_SLOW=1 scripts/test all -timeout 90m $(TESTFLAGS)
 
 lint: ## Run every linter, and check that the generated files are current
 	scripts/deps lint
@@ -61,7 +69,7 @@ test-kernels: ## Run the end-to-end suite in guests on Linux 5.10, 6.1 and 6.12
 	scripts/deps test guest
 	scripts/test-kernels full
 
-test-kernels-smoke: ## Load every program on Linux 5.10, and trace an HTTPS chain there and on 6.12, as CI does
+test-kernels-smoke: ## Load every program on Linux 5.10, and test TLS there and on 6.12, as CI does
 	scripts/deps test guest
 	scripts/test-kernels smoke
 

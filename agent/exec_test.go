@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"os/signal"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -111,11 +110,7 @@ func TestExecForwardsSignals(t *testing.T) {
 	cmd, _ := child(t, "", "exec", "--", "sh", "-c", `for s in `+strings.Join(names, " ")+`; do trap "echo $s" $s; done`+wait)
 	agent := agenttest.Idle(t, cmd)
 	for _, name := range names {
-		sig := unix.SignalNum("SIG" + name)
-		if signal.Ignored(sig) {
-			continue // as when the tests run under nohup
-		}
-		agent.Signal(t, sig)
+		agent.Signal(t, unix.SignalNum("SIG"+name))
 		if got := agent.Line(t); got != name {
 			t.Errorf("sent %s, and the command got %s", name, got)
 		}
@@ -141,9 +136,6 @@ func TestExecDoesNotRepeatCtrlC(t *testing.T) {
 	agenttest.Must(t, err)
 	defer terminal.Close()
 
-	// Catching it here gives the command the default action, even if the tests were started with it ignored.
-	signal.Notify(make(chan os.Signal, 1), syscall.SIGINT)
-	defer signal.Reset(syscall.SIGINT)
 	cmd, _ := child(t, "", "exec", "--", "sh", "-c", `trap "echo INT" INT; trap "exit 5" TERM`+wait)
 	cmd.Stdin, cmd.SysProcAttr = terminal, &syscall.SysProcAttr{Setsid: true, Setctty: true}
 	agent := agenttest.Idle(t, cmd)

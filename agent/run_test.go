@@ -3,9 +3,6 @@ package agent
 import (
 	"context"
 	"fmt"
-	"io"
-	"net/http"
-	"net/http/httptest"
 	"os"
 	"os/exec"
 	"strings"
@@ -14,11 +11,9 @@ import (
 	"testing"
 	"time"
 
-	collector "go.opentelemetry.io/proto/otlp/collector/trace/v1"
-	"google.golang.org/protobuf/proto"
-
 	"github.com/underspan/underspan/agent/internal/agenttest"
 	"github.com/underspan/underspan/agent/internal/config"
+	"github.com/underspan/underspan/internal/otlptest"
 )
 
 const secret = "Hunter2"
@@ -46,29 +41,12 @@ func (s *session) start(t *testing.T, fence string) (addr string, stop func() in
 	return awaitLog(t, &s.stderr, "ready", "listen"), stop
 }
 
-// receiver takes OTLP over HTTP.
-type receiver struct {
-	mu       sync.Mutex
-	requests collector.ExportTraceServiceRequest
-}
-
-func (r *receiver) ServeHTTP(w http.ResponseWriter, request *http.Request) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	body, _ := io.ReadAll(request.Body)
-	w.Header().Set("Content-Type", "application/x-protobuf")
-	if (proto.UnmarshalOptions{Merge: true}).Unmarshal(body, &r.requests) != nil {
-		w.WriteHeader(http.StatusBadRequest)
-	}
-}
-
 func TestRunNamesExportsAndFlushesWithoutLeaking(t *testing.T) {
-	var received receiver
-	server := httptest.NewServer(&received)
-	defer server.Close()
+	var received otlptest.Store
+	url := otlptest.Serve(t, nil, otlptest.Receiver(t, received.Take))
 	fence, pid := billing(t)
 	s := &session{kernel: fakeKernel{backlog: 100}, env: map[string]string{
-		"OTEL_EXPORTER_OTLP_ENDPOINT": server.URL, "OTEL_EXPORTER_OTLP_PROTOCOL": "http/protobuf",
+		"OTEL_EXPORTER_OTLP_ENDPOINT": url, "OTEL_EXPORTER_OTLP_PROTOCOL": "http/protobuf",
 		"OTEL_EXPORTER_OTLP_COMPRESSION": "none", "OTEL_SERVICE_NAME": "not-for-everyone",
 		"OTEL_RESOURCE_ATTRIBUTES": "region=north",
 	}}
@@ -87,26 +65,24 @@ func TestRunNamesExportsAndFlushesWithoutLeaking(t *testing.T) {
 		t.Error(&asker.stderr)
 	}
 	agenttest.Contains(t, strings.Join(strings.Fields(asker.stdout.String()), " "),
-		fmt.Sprint(pid, " billing cpython - header"), `"service": "billing"`, server.URL)
+		fmt.Sprint(pid, " billing cpython - header"), `"service": "billing"`, url)
 
 	if status := stop(); status != 0 || !s.kernel.closed {
 		t.Errorf("status %d, closed %v", status, s.kernel.closed)
 	}
-	server.Close()
-	spans := 0
-	for _, resource := range received.requests.ResourceSpans {
-		agenttest.Contains(t, resource.Resource.String(), `"billing"`, `"north"`, `"host.name"`)
-		for _, sp := range resource.ScopeSpans[0].Spans {
-			spans++
-			if start := time.Unix(0, int64(sp.StartTimeUnixNano)); start.Before(began) || time.Until(start) > 2*time.Millisecond {
-				t.Fatalf("a span starts at %v, outside the test", start)
-			}
+	spans := received.Spans()
+	var exported strings.Builder
+	for _, sp := range spans {
+		fmt.Fprintln(&exported, sp.Resource, sp.Span)
+		agenttest.Contains(t, sp.Resource.String(), `"billing"`, `"north"`, `"host.name"`)
+		if start := time.Unix(0, int64(sp.StartTimeUnixNano)); start.Before(began) || time.Until(start) > 2*time.Millisecond {
+			t.Fatalf("a span starts at %v, outside the test", start)
 		}
 	}
-	if spans != 101 {
-		t.Errorf("received %d spans, want 1 and the 100 that were left in the ring", spans)
+	if len(spans) != 101 {
+		t.Errorf("received %d spans, want 1 and the 100 that were left in the ring", len(spans))
 	}
-	if all := fmt.Sprint(&received.requests, metrics, &asker.stdout, &s.stdout, &s.stderr); strings.Contains(all, secret) {
+	if all := fmt.Sprint(&exported, metrics, &asker.stdout, &s.stdout, &s.stderr); strings.Contains(all, secret) {
 		t.Errorf("the secret is in:\n%s", all)
 	}
 }

@@ -8,27 +8,15 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/runtime"
 )
 
-// installed returns the path of a program.
-func installed(t *testing.T, name string) string {
-	t.Helper()
-	path, err := exec.LookPath(name)
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
-	if err != nil {
-		t.Fatal(err)
-	}
-	return path
-}
-
 // interpreter asks a program for its executable, as what is on the PATH may be a script that starts it.
 func interpreter(t *testing.T, name string, args ...string) string {
 	t.Helper()
-	path, err := exec.Command(installed(t, name), args...).Output()
+	path, err := exec.Command(testenv.Tool(t, name), args...).Output()
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -62,14 +50,14 @@ func TestDetectsNode(t *testing.T) {
 }
 
 func TestDetectsCurl(t *testing.T) {
-	checkRuntime(t, installed(t, "curl"), "curl", "curl")
+	checkRuntime(t, testenv.Tool(t, "curl"), "curl", "curl")
 	// Any program may use libcurl, and do what it likes besides.
-	checkRuntime(t, installed(t, "curl"), "git-remote-http", "native")
+	checkRuntime(t, testenv.Tool(t, "curl"), "git-remote-http", "native")
 }
 
 func TestDetectsServers(t *testing.T) {
 	for _, want := range []string{"nginx", "haproxy", "ruby"} {
-		got := detect(t, installed(t, want), "renamed")
+		got := detect(t, testenv.Tool(t, want), "renamed")
 		proxy, _ := got.Layout.(*bpf.UsProxy)
 		if got.Name != want || got.SkipsFIONREAD || got.NoKernelTLS || got.Evented != (want != "ruby") || (proxy != nil && proxy.Fdtab != 0) != (want == "haproxy") {
 			t.Errorf("%s is %+v", want, got)
@@ -85,7 +73,7 @@ func TestDetectsGo(t *testing.T) {
 }
 
 func TestNamesProveNothing(t *testing.T) {
-	shell, err := os.ReadFile(installed(t, "sh"))
+	shell, err := os.ReadFile(testenv.Tool(t, "sh"))
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/rig"
 	"github.com/underspan/underspan/internal/span"
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/probes/internal/bpf"
 )
 
@@ -52,7 +53,7 @@ func TestMain(m *testing.M) {
 
 func needStage(t testing.TB) *stage {
 	t.Helper()
-	needRoot(t)
+	testenv.NeedRoot(t)
 	if err := openStage(); err != nil {
 		t.Fatal(err)
 	}

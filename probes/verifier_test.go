@@ -3,7 +3,6 @@ package probes
 import (
 	"errors"
 	"maps"
-	"os"
 	"regexp"
 	"slices"
 	"strconv"
@@ -14,23 +13,13 @@ import (
 	"github.com/cilium/ebpf/btf"
 	"github.com/cilium/ebpf/rlimit"
 
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/probes/internal/bpf"
 )
 
-func needRoot(t testing.TB) {
-	t.Helper()
-	if os.Geteuid() == 0 {
-		return
-	}
-	if os.Getenv("CI") != "" {
-		t.Fatal("this test loads BPF programs, so it needs root")
-	}
-	t.Skip("this test loads BPF programs, so it needs root")
-}
-
 func newLoader(t *testing.T) *bpf.Loader {
 	t.Helper()
-	needRoot(t)
+	testenv.NeedRoot(t)
 	if err := rlimit.RemoveMemlock(); err != nil {
 		t.Fatal(err)
 	}

@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/underspan/underspan/internal/must"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // inFolder makes the working directory a new one with these files.
@@ -82,9 +83,7 @@ func TestOnlyAJVMThatIsSureToStartGetsTheAgent(t *testing.T) {
 
 // TestOnlyANodeThatIsSureToStartGetsTheScript runs each line as the command, and as the child of a Node with the helper.
 func TestOnlyANodeThatIsSureToStartGetsTheScript(t *testing.T) {
-	if _, err := exec.LookPath("node"); err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
-	}
+	testenv.Tool(t, "node")
 	const (
 		report = `console.log(Symbol.for("underspan.helper") in process, process.env.NODE_OPTIONS)`
 		parent = `require("child_process").spawn(process.argv[1], process.argv.slice(2), { stdio: "inherit" }).on("exit", process.exit)`

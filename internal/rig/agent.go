@@ -11,7 +11,7 @@ import (
 )
 
 // Agent is a running `underspan run`.
-type Agent struct{ *Process }
+type Agent struct{ *Server }
 
 // Status is the part of the agent's /status that the demo and the benchmark read.
 type Status struct {

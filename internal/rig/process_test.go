@@ -3,6 +3,9 @@ package rig
 import (
 	"context"
 	"errors"
+	"os"
+	"os/exec"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
@@ -24,7 +27,7 @@ func TestStartWaitsForTheAddressAndStopEndsTheProcess(t *testing.T) {
 	if err := errors.Join(p.Stop(), p.Stop()); err != nil {
 		t.Error(err)
 	}
-	if err := syscall.Kill(p.PID(), 0); !errors.Is(err, syscall.ESRCH) {
+	if err := syscall.Kill(p.PID, 0); !errors.Is(err, syscall.ESRCH) {
 		t.Errorf("the process outlived Stop: %v", err)
 	}
 }
@@ -44,5 +47,23 @@ func TestStartGivesUpWhenInterrupted(t *testing.T) {
 	cancel()
 	if _, err := Start(ctx, shell("exec sleep 60")); !errors.Is(err, context.Canceled) {
 		t.Errorf("got %v, want context.Canceled", err)
+	}
+}
+
+// The test runs itself again as a shell starts a job under nohup.
+func TestChildrenOfABackgroundJobIgnoreNoSignal(t *testing.T) {
+	const again = "RIG_TEST_IN_BACKGROUND"
+	cmd, want := exec.Command("grep", "SigIgn", "/proc/self/status"), `SigIgn:\s+[0-9a-f]+[08]\n`
+	if os.Getenv(again) == "" {
+		cmd, want = exec.Command("sh", "-c", `trap "" HUP INT QUIT; exec "$@"`, "sh", os.Args[0], "-test.run", t.Name()), "^PASS"
+		cmd.Env = append(os.Environ(), again+"=1")
+	}
+	p, err := Spawn(cmd, "")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer p.Kill()
+	if _, err := p.AwaitMatch(t.Context(), &p.Stdout, regexp.MustCompile(want)); err != nil {
+		t.Errorf("%v, and printed:\n%s", err, &p.Stdout)
 	}
 }

@@ -1,4 +1,4 @@
-// Package rig starts services and the agent for the demo and the benchmark, and clears them away.
+// Package rig starts processes for the tests, the demo and the benchmark, and clears them away.
 package rig
 
 import (

@@ -9,7 +9,7 @@ import (
 	"github.com/cilium/ebpf/link"
 )
 
-// attachEmptyHooks puts a program that only returns on each syscall tracepoint. What that costs is the kernel's own toll,
+// attachEmptyHooks puts a program that only returns on each syscall tracepoint. What that costs is the kernel's own overhead,
 // below which no agent that uses them can get.
 func (st *stage) attachEmptyHooks() error {
 	for _, name := range []string{"sys_enter", "sys_exit"} {

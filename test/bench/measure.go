@@ -85,12 +85,12 @@ func measure(ctx context.Context, s settings, w workload, by side) (result sampl
 
 // inspect fills in what is known of the agent.
 func (s *sample) inspect(ctx context.Context, st *stage, g generator, by side) (err error) {
-	agent := rig.Agent{Process: st.agent}
-	s.ready, s.mapBytes = st.ready, mapMemory(agent.PID())
-	if s.agentRSS, err = peakRSS(agent.PID()); err != nil || by.tracer != underspan {
+	agent := rig.Agent{Server: st.agent}
+	s.ready, s.mapBytes = st.ready, mapMemory(agent.PID)
+	if s.agentRSS, err = peakRSS(agent.PID); err != nil || by.tracer != underspan {
 		return err
 	}
-	s.programs, err = profile(agent.PID(), func() error {
+	s.programs, err = profile(agent.PID, func() error {
 		l, err := g.saturate(ctx, time.Second)
 		s.profiled, s.due = l.requests, s.due+l.requests
 		return err
@@ -138,7 +138,7 @@ func measureIdle(ctx context.Context, s settings) (result sample, share float64,
 			return result, 0, err
 		}
 	}
-	result.ready, result.mapBytes = st.ready, mapMemory(st.agent.PID())
-	result.agentRSS, err = peakRSS(st.agent.PID())
+	result.ready, result.mapBytes = st.ready, mapMemory(st.agent.PID)
+	result.agentRSS, err = peakRSS(st.agent.PID)
 	return result, (used[1] - used[0]).Seconds() / idleTime.Seconds(), err
 }

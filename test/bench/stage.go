@@ -52,7 +52,7 @@ func (s side) traces() bool { return s.tracer == underspan || s.tracer == sdk ||
 type stage struct {
 	// services and agents are cgroups.
 	services, agents string
-	service, agent   *rig.Process
+	service, agent   *rig.Server
 	ready            time.Duration
 	spans            sink
 	undo             []func() error
@@ -75,7 +75,7 @@ func (st *stage) cgroup() (string, error) {
 	return dir, err
 }
 
-func (st *stage) start(ctx context.Context, c rig.Command, cgroup string, env ...string) (*rig.Process, error) {
+func (st *stage) start(ctx context.Context, c rig.Command, cgroup string, env ...string) (*rig.Server, error) {
 	c.Cgroup, c.Env = cgroup, append(c.Env, env...)
 	p, err := rig.Start(ctx, c)
 	if err == nil {
@@ -153,7 +153,7 @@ func (st *stage) startServices(ctx context.Context, s settings, w workload, by s
 // peer describes another agent, which is ready once a request has given a span.
 func (st *stage) peer(ctx context.Context, g generator) rig.Command {
 	_, port, _ := net.SplitHostPort(g.addr) // It comes from a listener.
-	env := strings.NewReplacer("{port}", port, "{pid}", strconv.Itoa(st.service.PID())).Replace(g.peerEnv)
+	env := strings.NewReplacer("{port}", port, "{pid}", strconv.Itoa(st.service.PID)).Replace(g.peerEnv)
 	return rig.Command{Args: []string{g.peer}, Env: strings.Fields(env), Patience: emulatedStart, Probe: func() (string, bool) {
 		time.Sleep(3 * time.Second)
 		if st.spans.count.Load() > 0 {

@@ -18,6 +18,7 @@ import (
 	"go.opentelemetry.io/collector/pdata/ptrace"
 
 	"github.com/underspan/underspan/internal/rig"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // serveVariable makes the test binary the server that is traced.
@@ -54,10 +55,9 @@ func serve() error {
 // newFence returns a cgroup for the test alone.
 func newFence(t *testing.T) string {
 	dir, err := rig.NewCgroup("underspan-collector-")
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip("missing prerequisite: ", err)
+	if err != nil {
+		testenv.Missing(t, err)
 	}
-	check(t, err)
 	t.Cleanup(func() { check(t, os.Remove(dir)) })
 	return dir
 }

@@ -1,6 +1,7 @@
 package deploy
 
 import (
+	"encoding/hex"
 	"fmt"
 	"slices"
 	"strings"
@@ -8,6 +9,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/underspan/underspan/internal/otlptest"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -38,11 +40,13 @@ func TestGateway(t *testing.T) {
 	refused(t, validate(write(t, "bad.yaml", strings.Replace(read(t, sampler), "num_traces", "traces", 1))), "invalid keys: traces")
 
 	// The backend is a gRPC server in the test, and the agent sends through both tiers.
-	backend := startBackend(t, b)
+	var backend otlptest.Store
+	listener := b.Listen(t)
+	otlptest.Serve(t, listener, otlptest.Receiver(t, backend.Take))
 	for place, file := range map[*h.Place]string{&a: balancer, &b: sampler} {
 		place.Unfenced().Start(t, h.Command{
 			Args: []string{otelcol, "--config", file},
-			Env:  []string{"POD_IP=" + place.Host, "BACKEND=" + backend.addr, "BACKEND_INSECURE=true"},
+			Env:  []string{"POD_IP=" + place.Host, "BACKEND=" + listener.Addr().String(), "BACKEND_INSECURE=true"},
 		}).Listening(t, place.Host+":4317")
 	}
 	service := a.Service(t, "go", a.Backend(t).Addr)
@@ -51,8 +55,13 @@ func TestGateway(t *testing.T) {
 	good := service.Load(t, 1, n, func(i int) h.Request { return h.Traced("/relay/echo/%d", i) })
 	failed := service.Load(t, 1, n, func(i int) h.Request { return h.Traced("/relay/status/500/%d", i) })
 
-	dropped := func(call h.Call) bool { return backend.spansOf(call.Caller.Trace) != 2 }
+	spansOf := map[string]int{}
+	dropped := func(call h.Call) bool { return spansOf[call.Caller.Trace] != 2 }
 	h.Eventually(t, func() error {
+		clear(spansOf)
+		for _, span := range backend.Spans() {
+			spansOf[hex.EncodeToString(span.TraceId)]++
+		}
 		if i := slices.IndexFunc(failed, dropped); i >= 0 {
 			return fmt.Errorf("the trace of %s has not come whole", failed[i].Path)
 		}

@@ -13,6 +13,7 @@ import (
 
 	"go.yaml.in/yaml/v3"
 
+	"github.com/underspan/underspan/internal/testenv"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -63,21 +64,19 @@ func run(t *testing.T, args ...string) string {
 // agentBinary returns the agent, which the harness builds only for root.
 func agentBinary(t *testing.T) string {
 	t.Helper()
-	if os.Geteuid() != 0 {
-		h.Missing(t, "root")
-	}
+	testenv.NeedRoot(t)
 	return h.Bin("underspan")
 }
 
 // slowTool builds a program in testdata whose libraries take minutes to compile.
 func slowTool(t *testing.T, name string) string {
 	t.Helper()
-	if os.Getenv("UNDERSPAN_TEST_SLOW") == "" {
-		t.Skip("needs a long build, so only `make test-slow` runs it")
-	}
-	path := filepath.Join(t.TempDir(), name)
-	run(t, "env", "CGO_ENABLED=0", "go", "build", "-C", "testdata/"+name, "-ldflags", "-s -w", "-o", path, ".")
-	return path
+	h.OnlyIfSlow(t)
+	dir := t.TempDir()
+	h.Build(t, "testdata/"+name, dir, ".")
+	built, err := filepath.Glob(dir + "/*")
+	h.Check(t, err)
+	return built[0]
 }
 
 func mentions(t *testing.T, text string, wanted ...string) {

@@ -308,6 +308,7 @@ func attachDebugger(t *testing.T, all []*waiter) {
 // A read that blocks on a member of a sockhash fails with EAGAIN when it is woken for anything but data.
 func TestBlockingClientsAreUndisturbed(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	all := startWaiters(t, fence)
 
@@ -372,6 +373,7 @@ func TestBlockingClientsAreUndisturbed(t *testing.T) {
 	}
 }
 
+// It runs alone, as another test could take the port that it frees.
 func TestHeadersOfClientsThatMayBlock(t *testing.T) {
 	h.Long(t)
 	fence := h.NewFence(t)

@@ -47,6 +47,7 @@ func unsampled(path string) h.Request {
 
 func TestUseStaysFlat(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.Agent(t)

@@ -6,11 +6,12 @@ import (
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 func TestTCPOptionJoinsTwoHosts(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	nft := h.Tool(t, "nft")
 	near, far := h.TwoHosts(t)
 	backend := far.Backend(t)
@@ -83,9 +84,10 @@ func stripOption(t *testing.T) string {
 // Under tracepoints these bytes cannot be seen. They must then pass unharmed, and yield no wrong span.
 func TestIOThatOnlyKprobesSee(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "c-uring", backend.Addr)
-	server, outsider := fence.Puppet(t, "server"), h.Outside.Puppet(t, untraced)
+	server, outsider := fence.Peer(t, "server"), h.Outside.Peer(t, untraced)
 	agent := fence.Agent(t)
 	seen := agent.Status(t).Hooks == "kprobes"
 	if !seen {
@@ -110,7 +112,7 @@ func TestIOThatOnlyKprobesSee(t *testing.T) {
 	// TestSystemCalls has bodies that are spliced. A head that is never copied cannot be read by any hook.
 	t.Run("whole messages by splice arrive, and give no span", func(t *testing.T) {
 		c := arrangement{agent: agent, client: outsider, server: server, addr: "127.0.0.1:0", link: "header"}.open(t)
-		c.server.send, c.server.receive = puppet.SpliceOut, puppet.SpliceIn
+		c.server.send, c.server.receive = scripted.SpliceOut, scripted.SpliceIn
 		c.plain()
 		c.plain()
 		c.exchanges, c.done = nil, true

@@ -56,6 +56,7 @@ func asNobody(caps ...uintptr) func(*exec.Cmd) {
 
 func TestSmallestSetOfCapabilities(t *testing.T) {
 	h.OnlyIfSlow(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	var caps []uintptr
 	for _, c := range capabilities {
@@ -92,8 +93,9 @@ func TestSmallestSetOfCapabilities(t *testing.T) {
 
 func TestMistakesGiveOneClearLine(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	outside := h.Outside.Puppet(t, untraced)
+	outside := h.Outside.Peer(t, untraced)
 	garbage := filepath.Join(t.TempDir(), "garbage.btf")
 	h.Check(t, os.WriteFile(garbage, h.Blob(100), 0o644))
 	run := func(flags ...string) []string {
@@ -139,6 +141,7 @@ func mentions(t *testing.T, text string, words ...string) {
 
 func TestDoctorAndStatus(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.Agent(t)
@@ -187,6 +190,7 @@ func TestDoctorAndStatus(t *testing.T) {
 
 func TestExec(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	url := "http://" + backend.Addr + "/status/404/first-byte"
 	p := h.Outside.Start(t, h.Command{
@@ -209,6 +213,7 @@ func TestExec(t *testing.T) {
 
 func TestExternalBTF(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	types, err := os.ReadFile("/sys/kernel/btf/vmlinux")
 	if err != nil {
@@ -235,9 +240,10 @@ func TestExternalBTF(t *testing.T) {
 
 func TestSecretsStayOut(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const marker = "s3cr3tmarker"
 	fence := h.NewFence(t)
-	client, server := fence.Puppet(t, "client"), fence.Puppet(t, "server")
+	client, server := fence.Peer(t, "client"), fence.Peer(t, "server")
 	service := fence.Start(t, h.Command{
 		Args: []string{h.Bin("service"), "--password", marker, "--token=" + marker}, Env: []string{"PASSWORD=" + marker},
 	}).Ready(t)

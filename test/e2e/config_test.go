@@ -62,15 +62,6 @@ func (c configured) save(t *testing.T, result, text string) {
 	c.AwaitMetric(t, before+1, reloads, result)
 }
 
-func mustContain(t *testing.T, text string, parts ...string) {
-	t.Helper()
-	for _, part := range parts {
-		if !strings.Contains(text, part) {
-			t.Errorf("%q is missing from:\n%s", part, text)
-		}
-	}
-}
-
 // A span that should not be there fails the test at its end, as nothing has claimed it.
 func TestSettingsChangeWhileTheAgentRuns(t *testing.T) {
 	h.Long(t)
@@ -110,7 +101,7 @@ spans: {routes: {templates: ["/status/200/{colour}"]}}
 			change(t, reloadRefused, onlyShop+"sampling:\n  ration: 1\n")
 			inForce()
 			agent.AwaitMetric(t, 0, "underspan_config_last_reload_successful")
-			mustContain(t, h.Outside.Run(t, h.Bin("underspan"), "status", "--addr", agent.Addr), "line 3", "did you mean ratio?")
+			mentions(t, h.Outside.Run(t, h.Bin("underspan"), "status", "--addr", agent.Addr), "line 3", "did you mean ratio?")
 
 			change(t, reloadApplied, onlyShop)
 			agent.AwaitMetric(t, 1, "underspan_config_last_reload_successful")
@@ -197,8 +188,8 @@ func TestSwitchingUnderLoadHarmsNoRequest(t *testing.T) {
 	h.Long(t)
 	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
-	last := fence.Hop(t, "go", "last", h.GRPC, h.Target{Scheme: h.HTTP, Addr: backend.Addr})
-	first := fence.Hop(t, "go", "first", h.HTTP, last.Target())
+	last := fence.Relay(t, "go", "last", h.GRPC, h.Target{Scheme: h.HTTP, Addr: backend.Addr})
+	first := fence.Relay(t, "go", "first", h.HTTP, last.Target())
 	agent := configure(t, fence, "{}")
 	const path = "/relay/relay/echo/"
 	want := first.Do(t, h.Request{Path: path}).Echo(t).Digest
@@ -241,6 +232,7 @@ func TestSwitchingUnderLoadHarmsNoRequest(t *testing.T) {
 }
 
 func TestConfigCheckNeedsNoPrivilegeAndNamesTheLine(t *testing.T) {
+	t.Parallel()
 	h.NewFence(t) // It skips if the programs have not been built.
 	check := func(text string) (status int, output string) {
 		dir, err := os.MkdirTemp("", "underspan-check-")
@@ -264,11 +256,11 @@ func TestConfigCheckNeedsNoPrivilegeAndNamesTheLine(t *testing.T) {
 		if status != 0 {
 			t.Errorf("%q gives status %d", text, status)
 		}
-		mustContain(t, strings.Join(strings.Fields(output), " "), "port 8080 file", "sampling.ratio 0.25 file", "are valid")
+		mentions(t, strings.Join(strings.Fields(output), " "), "port 8080 file", "sampling.ratio 0.25 file", "are valid")
 	}
 	status, output := check(good + "  rate_limt: 5\n")
 	if status != 2 || strings.Count(output, "\n") != 1 {
 		t.Errorf("a bad key gives status %d and %q", status, output)
 	}
-	mustContain(t, output, `u.yaml: line 4: unknown key "rate_limt" in sampling; did you mean rate_limit?`)
+	mentions(t, output, `u.yaml: line 4: unknown key "rate_limt" in sampling; did you mean rate_limit?`)
 }

@@ -9,26 +9,27 @@ import (
 	"golang.org/x/sys/unix"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 func TestConnectsThatFailAtOnce(t *testing.T) {
+	t.Parallel()
 	// Its network has no default route.
 	place, _ := h.TwoHosts(t)
-	client, dir := place.Puppet(t, "client"), t.TempDir()
+	client, dir := place.Peer(t, "client"), t.TempDir()
 	agent := h.Place{Fence: place.Fence}.Agent(t)
 	connect := func(t *testing.T, addr string, flags int) syscall.Errno {
-		return client.Begin(t, puppet.Order{Op: puppet.Connect, Addr: addr, Flags: flags})().Errno
+		return client.Begin(t, scripted.Order{Op: scripted.Connect, Addr: addr, Flags: flags})().Errno
 	}
 	listen := func(name string) (string, int) {
 		path := filepath.Join(dir, name)
-		return path, client.Do(t, puppet.Order{Op: puppet.Listen, Addr: path}).N
+		return path, client.Do(t, scripted.Order{Op: scripted.Listen, Addr: path}).N
 	}
 	stale, fd := listen("stale")
-	client.Do(t, puppet.Order{Op: puppet.Close, FD: fd})
+	client.Do(t, scripted.Order{Op: scripted.Close, FD: fd})
 	full, _ := listen("full")
 	for range 129 {
-		client.Do(t, puppet.Order{Op: puppet.Connect, Addr: full, Flags: unix.SOCK_NONBLOCK})
+		client.Do(t, scripted.Order{Op: scripted.Connect, Addr: full, Flags: unix.SOCK_NONBLOCK})
 	}
 	missing := filepath.Join(dir, "missing")
 

@@ -20,6 +20,7 @@ import (
 // protocol that has headers, and for every kind of destination.
 func TestSecretsStayOutWithEveryHeaderChosen(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const marker, harmless = "s3cr3tmarker", "plainvalue"
 	dir, fence := t.TempDir(), h.NewFence(t)
 	config, file := filepath.Join(dir, "underspan.yaml"), filepath.Join(dir, "spans.jsonl")
@@ -33,12 +34,12 @@ func TestSecretsStayOutWithEveryHeaderChosen(t *testing.T) {
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}))
 	t.Cleanup(zipkin.Close)
-	client, server := fence.Puppet(t, "client"), fence.Puppet(t, "server")
+	client, server := fence.Peer(t, "client"), fence.Peer(t, "server")
 	agent := fence.CustomAgent(t, h.Command{Args: []string{"--config", config, "--log-level", "debug"}, Env: []string{
 		"OTEL_TRACES_EXPORTER=otlp,zipkin,file", "OTEL_METRICS_EXPORTER=otlp/stdout", "OTEL_EXPORTER_ZIPKIN_ENDPOINT=" + zipkin.URL,
 		"UNDERSPAN_EXPORT_FILE=" + file, "UNDERSPAN_DISK_QUEUE=" + dir,
 	}})
-	puppets := arrangement{name: "both", agent: agent, client: client, server: server, addr: "127.0.0.1:0", header: true, link: byLink}
+	peers := arrangement{name: "both", agent: agent, client: client, server: server, addr: "127.0.0.1:0", header: true, link: byLink}
 
 	url := "http://" + marker + ":" + marker + "@test/page?key=" + marker + "#" + marker
 	request := []string{
@@ -46,11 +47,11 @@ func TestSecretsStayOutWithEveryHeaderChosen(t *testing.T) {
 		"x-original-uri: /page?key=" + marker, "x-passed-on: Basic " + marker, "trace-bin: " + marker, "x-plain: " + harmless,
 	}
 	response := []string{"set-cookie: id=" + marker, "location: " + url, "www-authenticate: Digest nonce=" + marker, "link: <" + url + ">; rel=next"}
-	puppets.play(t, scenario{"HTTP/1", func(c *talk) {
+	peers.play(t, scenario{"HTTP/1", func(c *talk) {
 		c.up(c.get(request...).replace(" HTTP/", "?key="+marker+" HTTP/").head)
 		c.down("HTTP/1.1 200 OK\r\n" + strings.Join(response, "\r\n") + "\r\nContent-Length: 0\r\n\r\n")
 	}})
-	playFrames(t, []arrangement{puppets}, []frameScenario{greeted("HTTP/2 and gRPC", func(c *frameTalk) {
+	playFrames(t, []arrangement{peers}, []frameScenario{greeted("HTTP/2 and gRPC", func(c *frameTalk) {
 		x := c.get(fields(request...)...)
 		c.up(x.headers(endStream))
 		c.down(c.reply(x, endStream, append([]string{":status: 200"}, response...)...))
@@ -91,6 +92,7 @@ func TestSecretsStayOutWithEveryHeaderChosen(t *testing.T) {
 // TestADeclaredLengthReservesNothing leaves connections open after a few bytes that announce very many.
 func TestADeclaredLengthReservesNothing(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const (
 		copies = 20
 		// The heap may take a step or two. One frame of the declared size for each copy would be 320 MiB.
@@ -100,14 +102,14 @@ func TestADeclaredLengthReservesNothing(t *testing.T) {
 		huge = "\x80\xfe\xff\xff\x07"
 	)
 	fence := h.NewFence(t)
-	client, server := h.Outside.Puppet(t, untraced), fence.Puppet(t, "server")
+	client, server := h.Outside.Peer(t, untraced), fence.Peer(t, "server")
 	agent := fence.Agent(t)
 	agent.IgnoreSpans()
 	agent.Tolerate("header_block_undecodable")
-	puppets := arrangement{agent: agent, client: client, server: server, addr: "127.0.0.1:0", link: "header", blocking: true}
+	peers := arrangement{agent: agent, client: client, server: server, addr: "127.0.0.1:0", link: "header", blocking: true}
 
 	greeting := http2.ClientPreface + settings
-	call := newTable().encode(fields(":method: POST", ":scheme: http", ":path: /test.Hop/Call", "content-type: application/grpc")...)
+	call := newTable().encode(fields(":method: POST", ":scheme: http", ":path: /test.Relay/Call", "content-type: application/grpc")...)
 	before := agent.MiB(t, "VmData")
 	for range copies {
 		for _, message := range []string{
@@ -118,10 +120,10 @@ func TestADeclaredLengthReservesNothing(t *testing.T) {
 			greeting + frame(http2.FrameHeaders, endHeaders, 1, "\x3f"+huge+call),
 			greeting + frame(http2.FrameHeaders, endHeaders, 1, call) + frame(http2.FrameData, 0, 1, "\x00\xff\xff\xff\xffx"),
 		} {
-			puppets.open(t).up(message)
+			peers.open(t).up(message)
 		}
 	}
-	puppets.play(t, scenario{"a request after them", func(*talk) {}})
+	peers.play(t, scenario{"a request after them", func(*talk) {}})
 	if grown := agent.MiB(t, "VmData") - before; grown > maxGrowth {
 		t.Errorf("the agent has reserved %d MiB more", grown)
 	}

@@ -38,7 +38,7 @@ func mirror(t *testing.T, scheme h.Scheme) h.Target {
 	return h.Target{Scheme: scheme, Addr: server.Listener.Addr().String()}
 }
 
-// reflected sends header lines to a hop, and returns the headers that the mirror behind it got.
+// reflected sends header lines to a relay, and returns the headers that the mirror behind it got.
 func reflected(t *testing.T, to h.Target, path string, lines ...string) (got http.Header) {
 	t.Helper()
 	request, err := http.NewRequestWithContext(t.Context(), http.MethodGet, to.URL(path), nil)
@@ -169,8 +169,9 @@ func otherCases() []formatCase {
 
 var allPropagators = []string{"--propagators", "jaeger,b3,b3multi,tracecontext,baggage"}
 
-// Each request is sent twice, as in HTTP/2 its fields are then indexes. The hops write and read both versions.
+// Each request is sent twice, as in HTTP/2 its fields are then indexes. The relays write and read both versions.
 func TestContextCrossesInEveryFormat(t *testing.T) {
+	t.Parallel()
 	for name, flags := range map[string][]string{"default": nil, "all": allPropagators} {
 		t.Run(name, func(t *testing.T) {
 			cases := w3cCases()
@@ -184,9 +185,9 @@ func TestContextCrossesInEveryFormat(t *testing.T) {
 			agent := fence.Agent(t, flags...)
 			agent.Tolerate("carried_cut")
 			agent.IgnoreSpans()
-			last := fence.Hop(t, "go", "last", h.GRPC, mirror(t, h.HTTP))
+			last := fence.Relay(t, "go", "last", h.GRPC, mirror(t, h.HTTP))
 			for _, scheme := range []h.Scheme{h.HTTP, h.H2C} {
-				first := fence.Hop(t, "go", "first-"+string(scheme), scheme, last.Target())
+				first := fence.Relay(t, "go", "first-"+string(scheme), scheme, last.Target())
 				agent.Attached(t, first.Name, "go")
 				for i, c := range slices.Concat(cases, cases) {
 					path := fmt.Sprintf("/%s/%d", scheme, i)
@@ -208,7 +209,7 @@ func TestContextCrossesInEveryFormat(t *testing.T) {
 }
 
 func TestEveryFormatIsWrittenUnderTLS(t *testing.T) {
-	h.Long(t)
+	t.Parallel()
 	if !allowsUserWrites(t) {
 		t.Skip("needs user writes")
 	}
@@ -217,16 +218,16 @@ func TestEveryFormatIsWrittenUnderTLS(t *testing.T) {
 	agent.Tolerate("carried_cut")
 	agent.IgnoreSpans()
 	for _, scheme := range []h.Scheme{h.HTTPS, h.H2} {
-		hop := fence.Hop(t, "go", string(scheme), h.HTTP, mirror(t, scheme))
-		agent.Attached(t, hop.Name, "go") // An HTTP/2 connection from before then would never get a header.
+		relay := fence.Relay(t, "go", string(scheme), h.HTTP, mirror(t, scheme))
+		agent.Attached(t, relay.Name, "go") // An HTTP/2 connection from before then would never get a header.
 		h.Eventually(t, func() error {
-			if got := reflected(t, hop.Target(), "/relay/"); got.Get("B3") == "" {
+			if got := reflected(t, relay.Target(), "/relay/"); got.Get("B3") == "" {
 				return fmt.Errorf("a call has only %q", got)
 			}
 			return nil
 		})
 		for _, c := range slices.Concat(w3cCases(), otherCases()) {
-			c.check(t, reflected(t, hop.Target(), "/relay/", c.lines...), true)
+			c.check(t, reflected(t, relay.Target(), "/relay/", c.lines...), true)
 		}
 	}
 }
@@ -242,6 +243,7 @@ func passingOn(t *testing.T, fence h.Place, agent *h.Agent) h.Target {
 
 func TestAProxyPassesOnEachHeaderOnce(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	agent := fence.Agent(t, append([]string{guessing}, allPropagators...)...)
 	proxy := passingOn(t, fence, agent)
@@ -262,19 +264,20 @@ func TestAProxyPassesOnEachHeaderOnce(t *testing.T) {
 
 func TestContextCountsOnlyFromTrustedNetworks(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	lines := []string{"traceparent: 00-" + someTrace + "-" + someSpan + "-00", "tracestate: a=1", "baggage: b=2"}
 	t.Run("trusted", func(t *testing.T) {
 		fence := h.NewFence(t)
 		agent := fence.Agent(t, "--trusted-networks", "10.0.0.0/8,127.0.0.0/31")
-		hop := fence.Hop(t, "go", "edge", h.HTTP, mirror(t, h.HTTP))
+		relay := fence.Relay(t, "go", "edge", h.HTTP, mirror(t, h.HTTP))
 		agent.Attached(t, "edge", "go")
-		formatCase{lines, someTrace, "0", "a=1", "b=2"}.check(t, reflected(t, hop.Target(), "/relay/", lines...), false)
+		formatCase{lines, someTrace, "0", "a=1", "b=2"}.check(t, reflected(t, relay.Target(), "/relay/", lines...), false)
 	})
 	t.Run("not trusted", func(t *testing.T) {
 		fence := h.NewFence(t)
 		agent := fence.Agent(t, "--trusted-networks", "10.0.0.0/8,127.0.0.2/31,::1/128")
-		inner := fence.Hop(t, "go", "inner", h.HTTP, mirror(t, h.HTTP))
-		edge := fence.Hop(t, "go", "edge", h.HTTP, inner.Target())
+		inner := fence.Relay(t, "go", "inner", h.HTTP, mirror(t, h.HTTP))
+		edge := fence.Relay(t, "go", "edge", h.HTTP, inner.Target())
 		agent.Attached(t, "inner", "go")
 		agent.Attached(t, "edge", "go")
 		for _, route := range []string{"/relay", "/forward"} {

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/net/http2/hpack"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 // message is an empty gRPC message.
@@ -37,6 +37,7 @@ func filler(size int) hpack.HeaderField {
 
 func TestHTTP2Frames(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	playFrames(t, arrangements(t), []frameScenario{
 		greeted("plain", func(c *frameTalk) {
 			for i := range 5 {
@@ -138,7 +139,7 @@ func TestHTTP2Frames(t *testing.T) {
 		}),
 		greeted("iovecs", func(c *frameTalk) {
 			for _, e := range []*end{c.client, c.server} {
-				e.send, e.receive, e.pieces = puppet.Writev, puppet.Readv, 30
+				e.send, e.receive, e.pieces = scripted.Writev, scripted.Readv, 30
 			}
 			c.exchange(c.get())
 		}),
@@ -218,6 +219,7 @@ func resets(c *frameTalk) {
 
 func TestHTTP2Traceparent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	// own is a scenario in which the client writes the header itself, whether it is traced or not.
 	own := func(name string, raw bool, run func(c *frameTalk, field func() hpack.HeaderField)) frameScenario {
 		return greeted(name, func(c *frameTalk) {
@@ -269,6 +271,7 @@ func TestHTTP2Traceparent(t *testing.T) {
 
 func TestHTTP2Splits(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	scenarios := []frameScenario{
 		{"a byte at a time", func(c *frameTalk) {
 			x, s := c.request("GET", 503), shape{pad: 3, priority: true, cuts: []int{7}}
@@ -346,8 +349,9 @@ func atRandom(c *frameTalk, r *rand.Rand) {
 // HTTP/1 allows no change to such bytes.
 func TestGRPCInsideAnotherFraming(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	ends := arrangement{client: fence.Puppet(t, "client"), server: fence.Puppet(t, "server"), addr: "127.0.0.1:0"}
+	ends := arrangement{client: fence.Peer(t, "client"), server: fence.Peer(t, "server"), addr: "127.0.0.1:0"}
 	send := func(to func(...string), apart bool, payloads ...string) {
 		for _, payload := range payloads {
 			// The header is that of yamux: version, type, flags, stream and length.

@@ -12,7 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 // Bodies are made of these, so that one taken for a message shows.
@@ -32,6 +32,7 @@ func responseHead(length int) string {
 func chunk(data string) string { return fmt.Sprintf("%x\r\n%s\r\n", len(data), data) }
 
 func TestFraming(t *testing.T) {
+	t.Parallel()
 	playAll(t, arrangements(t, "server", "unix"), []scenario{
 		{"plain", func(*talk) {}},
 		{"pipelining", pipelining},
@@ -130,7 +131,7 @@ func TestFraming(t *testing.T) {
 		}},
 		{"half-closed by the client", func(c *talk) {
 			c.up(c.get().head)
-			c.do(c.client, puppet.Shutdown, unix.SHUT_WR)
+			c.do(c.client, scripted.Shutdown, unix.SHUT_WR)
 			c.sees(c.server, io.EOF)
 			c.down(ok)
 			c.done = true
@@ -159,6 +160,7 @@ func chunked(c *talk) (request, response string) {
 
 func TestSplitsAndSizes(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	playAll(t, arrangements(t, "server"), []scenario{
 		{"split at every byte", func(c *talk) {
 			for at, last := 1, 2; at < last; at += h.Count(1, 7) {
@@ -211,7 +213,8 @@ func aroundPowersOfTwo(first, last int, try func(size int)) {
 
 func TestSystemCalls(t *testing.T) {
 	h.Long(t)
-	using := func(send, receive puppet.Op, pieces int) scenario {
+	t.Parallel()
+	using := func(send, receive scripted.Op, pieces int) scenario {
 		return scenario{fmt.Sprintf("%s and %s in %d pieces", send, receive, pieces), func(c *talk) {
 			for _, e := range []*end{c.client, c.server} {
 				e.send, e.receive, e.pieces, e.room = send, receive, pieces, 1500
@@ -220,33 +223,33 @@ func TestSystemCalls(t *testing.T) {
 			c.down(responseHead(900) + fill(fakeResponse, 900))
 		}}
 	}
-	bodiesBy := func(send, receive puppet.Op) scenario {
+	bodiesBy := func(send, receive scripted.Op) scenario {
 		return scenario{fmt.Sprintf("bodies by %s and %s", send, receive), func(c *talk) {
 			size := h.Count(1<<20, 70<<10)
 			pass := func(pass func(...string), from, to *end, head, body string) {
 				pass(head)
 				from.send, to.receive = send, receive
 				pass(body)
-				from.send, to.receive = puppet.Write, puppet.Read
+				from.send, to.receive = scripted.Write, scripted.Read
 			}
 			pass(c.up, c.client, c.server, c.post(size).head, fill(fakeRequest, size))
 			pass(c.down, c.server, c.client, responseHead(size), fill(fakeResponse, size))
 		}}
 	}
 	playAll(t, arrangements(t, "unix"), []scenario{
-		using(puppet.Sendto, puppet.Recvfrom, 1),
-		using(puppet.Writev, puppet.Readv, 3),
-		using(puppet.Writev, puppet.Readv, 300),
-		using(puppet.Sendmsg, puppet.Recvmsg, 3),
-		using(puppet.Sendmsg, puppet.Recvmsg, 300),
-		using(puppet.Write, puppet.Peek, 1),
-		bodiesBy(puppet.Sendfile, puppet.Read),
-		bodiesBy(puppet.SpliceOut, puppet.SpliceIn),
+		using(scripted.Sendto, scripted.Recvfrom, 1),
+		using(scripted.Writev, scripted.Readv, 3),
+		using(scripted.Writev, scripted.Readv, 300),
+		using(scripted.Sendmsg, scripted.Recvmsg, 3),
+		using(scripted.Sendmsg, scripted.Recvmsg, 300),
+		using(scripted.Write, scripted.Peek, 1),
+		bodiesBy(scripted.Sendfile, scripted.Read),
+		bodiesBy(scripted.SpliceOut, scripted.SpliceIn),
 		{"dup", func(c *talk) {
 			c.up(c.get().head)
 			for _, e := range []*end{c.client, c.server} {
-				fd := c.do(e, puppet.Dup, 0)
-				c.do(e, puppet.Close, 0)
+				fd := c.do(e, scripted.Dup, 0)
+				c.do(e, scripted.Close, 0)
 				e.fd, e.closed = fd, false
 			}
 			c.down(ok)
@@ -256,9 +259,9 @@ func TestSystemCalls(t *testing.T) {
 			c.up(c.request("GET", 404).head)
 			other.up(other.get().head)
 			for _, pair := range [][2]*end{{c.client, other.client}, {c.server, other.server}} {
-				spare := c.do(pair[0], puppet.Dup, 0)
-				c.do(pair[0], puppet.Replace, pair[1].fd)
-				c.do(pair[1], puppet.Close, 0)
+				spare := c.do(pair[0], scripted.Dup, 0)
+				c.do(pair[0], scripted.Replace, pair[1].fd)
+				c.do(pair[1], scripted.Close, 0)
 				pair[0].fd, pair[1].fd, pair[1].closed = spare, pair[0].fd, false
 			}
 			other.down(ok)
@@ -271,7 +274,7 @@ func TestSystemCalls(t *testing.T) {
 				talks[i] = c.open(c.t)
 				c.beginRead(talks[i].server)
 			}
-			awaitBlocked(c.t, c.server.Puppet, len(talks))
+			awaitBlocked(c.t, c.server.Peer, len(talks))
 			for _, each := range slices.Backward(talks) {
 				each.up(each.get().head)
 				each.down(ok)
@@ -284,8 +287,8 @@ func TestSystemCalls(t *testing.T) {
 	})
 }
 
-// awaitBlocked waits until n threads of the puppet wait in ppoll, or in a read of other than standard input.
-func awaitBlocked(t *testing.T, p *h.Puppet, n int) {
+// awaitBlocked waits until n threads of the peer wait in ppoll, or in a read of other than standard input.
+func awaitBlocked(t *testing.T, p *h.Peer, n int) {
 	t.Helper()
 	h.Eventually(t, func() error {
 		blocked := 0
@@ -304,8 +307,9 @@ func awaitBlocked(t *testing.T, p *h.Puppet, n int) {
 
 func TestKindsOfSocket(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	client, server, outsider := fence.Puppet(t, "client"), fence.Puppet(t, "server"), h.Outside.Puppet(t, untraced)
+	client, server, outsider := fence.Peer(t, "client"), fence.Peer(t, "server"), h.Outside.Peer(t, untraced)
 	agent := fence.Agent(t)
 	socket := filepath.Join(t.TempDir(), "s")
 
@@ -336,15 +340,15 @@ func TestKindsOfSocket(t *testing.T) {
 	t.Run("a descriptor passed into the fence", func(t *testing.T) {
 		c := arrangement{agent: agent, client: outsider, server: outsider, addr: "127.0.0.1:0", link: "header"}.open(t)
 		door := arrangement{client: outsider, server: server, addr: socket + "2"}.open(t)
-		door.do(door.client, puppet.Give, c.server.fd)
-		c.do(c.server, puppet.Close, 0)
-		c.server.Puppet, c.server.fd, c.server.closed = server, door.do(door.server, puppet.Take, 0), false
+		door.do(door.client, scripted.Give, c.server.fd)
+		c.do(c.server, scripted.Close, 0)
+		c.server.Peer, c.server.fd, c.server.closed = server, door.do(door.server, scripted.Take, 0), false
 		c.finish()
 	})
 
 	t.Run("refused", func(t *testing.T) {
 		addr := h.Outside.FreeAddr(t)
-		if result := client.Begin(t, puppet.Order{Op: puppet.Connect, Addr: addr})(); result.Errno != unix.ECONNREFUSED {
+		if result := client.Begin(t, scripted.Order{Op: scripted.Connect, Addr: addr})(); result.Errno != unix.ECONNREFUSED {
 			t.Fatalf("connect gave %v", result.Errno)
 		}
 		agent.Expect(t, root, refused("client").With("server.port", addr[strings.LastIndex(addr, ":")+1:]))
@@ -353,27 +357,23 @@ func TestKindsOfSocket(t *testing.T) {
 
 func TestBrokenConnections(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	// broken sends a request whose spans must end in these errors, and that status or none.
 	broken := func(c *talk, status int, client, server string) {
 		x := c.request("GET", status)
 		x.client, x.server = x.client.Failing(client), x.server.Failing(server)
 		c.up(x.head)
 	}
+	reset := func(c *talk, by, other *end, client, server string) {
+		c.needTCP()
+		broken(c, 0, client, server)
+		c.do(by, scripted.Reset, 0)
+		c.sees(other, unix.ECONNRESET)
+		c.do(other, scripted.Close, 0)
+	}
 	playAll(t, arrangements(t, "blocking", "unix"), []scenario{
-		{"reset by the server", func(c *talk) {
-			c.needTCP()
-			broken(c, 0, "ECONNRESET", "cancelled")
-			c.do(c.server, puppet.Reset, 0)
-			c.sees(c.client, unix.ECONNRESET)
-			c.do(c.client, puppet.Close, 0)
-		}},
-		{"reset by the client", func(c *talk) {
-			c.needTCP()
-			broken(c, 0, "cancelled", "ECONNRESET")
-			c.do(c.client, puppet.Reset, 0)
-			c.sees(c.server, unix.ECONNRESET)
-			c.do(c.server, puppet.Close, 0)
-		}},
+		{"reset by the server", func(c *talk) { reset(c, c.server, c.client, "ECONNRESET", "cancelled") }},
+		{"reset by the client", func(c *talk) { reset(c, c.client, c.server, "cancelled", "ECONNRESET") }},
 		{"closed with no answer", func(c *talk) {
 			broken(c, 0, "connection_closed", "cancelled")
 			c.hangUp(c.server, c.client)

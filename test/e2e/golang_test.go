@@ -11,6 +11,7 @@ import (
 )
 
 func TestGoParents(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	services := []*h.Process{fence.Service(t, "go", backend.Addr)}
 	if !testing.Short() {
@@ -95,6 +96,7 @@ func TestGoParents(t *testing.T) {
 
 func TestFailedCalls(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend, nobody := h.NewFence(t), h.Outside.Backend(t), h.Outside.FreeAddr(t)
 	service := fence.Service(t, "go", backend.Addr)
 	lonely := []*h.Process{fence.Program(t, "go-alone", h.Bin("service"), nobody), fence.Service(t, "nginx", nobody)}
@@ -120,6 +122,7 @@ func refused(service string) h.Want {
 // The two builds have their functions at different offsets, so a probe placed from stale knowledge would crash one.
 func TestBinaryReplaced(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	path := h.Install(t, "service", filepath.Join(t.TempDir(), "shop"))
 	old := fence.Program(t, "old", path, backend.Addr)

@@ -9,25 +9,25 @@ import (
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
-// nowhere is the target of the last hop.
+// nowhere is the target of the last relay.
 var nowhere h.Target
 
-// hopped describes a hop that has served /route/REST by calling /REST, with success.
-func hopped(hop *h.Hop, route, rest, source string) h.Want {
-	return hop.Serves.Server(hop.Name, "/"+route+rest, 200).Over(hop.Calls.Client(hop.Name, rest, 200).From(source))
+// relayedBy describes a relay that has served /route/REST by calling /REST, with success.
+func relayedBy(relay *h.Relay, route, rest, source string) h.Want {
+	return relay.Serves.Server(relay.Name, "/"+route+rest, 200).Over(relay.Calls.Client(relay.Name, rest, 200).From(source))
 }
 
-// goChain is three hops of one Go build. The first serves HTTP/1, and the others the given scheme.
-type goChain struct{ front, middle, last *h.Hop }
+// goChain is three relays of one Go build. The first serves HTTP/1, and the others the given scheme.
+type goChain struct{ front, middle, last *h.Relay }
 
 func newGoChain(t *testing.T, fence h.Place, kind string, scheme h.Scheme) (c goChain) {
-	c.last = fence.Hop(t, kind, string(scheme)+"-last", scheme, nowhere)
-	c.middle = fence.Hop(t, kind, string(scheme)+"-middle", scheme, c.last.Target())
-	c.front = fence.Hop(t, kind, string(scheme)+"-front", h.HTTP, c.middle.Target())
+	c.last = fence.Relay(t, kind, string(scheme)+"-last", scheme, nowhere)
+	c.middle = fence.Relay(t, kind, string(scheme)+"-middle", scheme, c.last.Target())
+	c.front = fence.Relay(t, kind, string(scheme)+"-front", h.HTTP, c.middle.Target())
 	return c
 }
 
-// check has the middle hop serve a route n times, and checks each trace and what the last hop was told.
+// check has the middle relay serve a route n times, and checks each trace and what the last relay was told.
 func (c goChain) check(t *testing.T, agent *h.Agent, route, source string, concurrency, n int) {
 	t.Helper()
 	link := "header"
@@ -40,7 +40,7 @@ func (c goChain) check(t *testing.T, agent *h.Agent, route, source string, concu
 	if mayBeCut {
 		link = "header|same_node"
 		defer func() {
-			if t.Logf("%d of %d calls reached the last hop without a header", cut, n); cut > n/500 {
+			if t.Logf("%d of %d calls reached the last relay without a header", cut, n); cut > n/500 {
 				t.Error("that is more than a full buffer explains")
 			}
 		}()
@@ -48,8 +48,8 @@ func (c goChain) check(t *testing.T, agent *h.Agent, route, source string, concu
 	for i, call := range c.front.Load(t, concurrency, n, func(i int) h.Request { return h.Traced("/relay/%s/echo/%d", route, i) }) {
 		rest := fmt.Sprint("/echo/", i)
 		echo := call.Echo(t)
-		client := agent.Expect(t, call.Caller, hopped(c.front, "relay", "/"+route+rest, "go_context")).Children[0]
-		client = agent.Expect(t, client.Context, hopped(c.middle, route, rest, source).From(link)).Children[0]
+		client := agent.Expect(t, call.Caller, relayedBy(c.front, "relay", "/"+route+rest, "go_context")).Children[0]
+		client = agent.Expect(t, client.Context, relayedBy(c.middle, route, rest, source).From(link)).Children[0]
 		agent.Expect(t, client.Context, c.last.Serves.Server(c.last.Name, rest, 200).From(link))
 		if link == "header" || echo.Traceparents != nil {
 			agent.Carried(t, call, client)
@@ -60,6 +60,7 @@ func (c goChain) check(t *testing.T, agent *h.Agent, route, source string, concu
 }
 
 func TestGRPCChainIsOneTrace(t *testing.T) {
+	t.Parallel()
 	fence := h.NewFence(t)
 	chain := newGoChain(t, fence, "go", h.GRPC)
 	agent := fence.Agent(t)
@@ -76,6 +77,7 @@ func TestGRPCChainIsOneTrace(t *testing.T) {
 // In each of these libraries a goroutine other than the caller's writes the frames.
 func TestGoParentsOverHTTP2(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	var chains []goChain
 	for _, scheme := range []h.Scheme{h.GRPC, h.H2C, h.XH2C} {
@@ -95,7 +97,7 @@ func TestGoParentsOverHTTP2(t *testing.T) {
 			const route = "/pool-without-context"
 			for i, call := range chain.front.Load(t, 8, n, func(i int) h.Request { return h.Traced("/relay%s/echo/%d", route, i) }) {
 				rest := fmt.Sprint("/echo/", i)
-				client := agent.Expect(t, call.Caller, hopped(chain.front, "relay", route+rest, "go_context")).Children[0]
+				client := agent.Expect(t, call.Caller, relayedBy(chain.front, "relay", route+rest, "go_context")).Children[0]
 				agent.Expect(t, client.Context, scheme.Server(chain.middle.Name, route+rest, 200))
 				want := scheme.Client(chain.middle.Name, rest, 200).Over(scheme.Server(chain.last.Name, rest, 200))
 				agent.Compare(t, agent.AwaitCarried(t, want.Key, call), root, want)
@@ -106,6 +108,7 @@ func TestGoParentsOverHTTP2(t *testing.T) {
 
 func TestGRPCCalls(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	chain := newGoChain(t, fence, "go", h.GRPC)
 	front, middle, last := chain.front.Name, chain.middle.Name, chain.last.Name
@@ -178,9 +181,10 @@ func TestGRPCCalls(t *testing.T) {
 
 func TestChannelsOlderThanTheAgent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	chains := []goChain{newGoChain(t, fence, "go", h.GRPC), newGoChain(t, fence, "go", h.H2C)}
-	node, grpcio := fence.Hop(t, "node", "node", h.H2C, nowhere), fence.Hop(t, "grpcio", "grpcio", h.GRPC, nowhere)
+	node, grpcio := fence.Relay(t, "node", "node", h.H2C, nowhere), fence.Relay(t, "grpcio", "grpcio", h.GRPC, nowhere)
 	nodeDoor, grpcioDoor := fence.Door(t, node.Target()), fence.Door(t, grpcio.Target())
 	// These fill the HPACK tables.
 	for _, chain := range chains {

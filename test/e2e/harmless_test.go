@@ -15,11 +15,12 @@ import (
 	"golang.org/x/sys/unix"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 // A talk compares every byte read with every byte written, and allows one traceparent in a head and nothing else.
 func TestBytesArriveIntact(t *testing.T) {
+	t.Parallel()
 	playAll(t, arrangements(t, "blocking", "unix"), []scenario{
 		{"a POST whose writes look like requests", func(c *talk) {
 			c.up(c.post(5*len(fakeRequest)).head, fakeRequest, fakeRequest, fakeRequest+fakeRequest, fakeRequest)
@@ -79,7 +80,7 @@ func TestBytesArriveIntact(t *testing.T) {
 			c.set(c.client, unix.IPPROTO_TCP, unix.TCP_NODELAY, 0)
 			for requests := 1; requests <= 3; requests++ {
 				c.plain()
-				if segments := c.do(c.client, puppet.SegmentsOut, 0); segments != requests {
+				if segments := c.do(c.client, scripted.SegmentsOut, 0); segments != requests {
 					c.t.Fatalf("%d requests took %d segments, so one may wait for a delayed ACK", requests, segments)
 				}
 			}
@@ -88,15 +89,15 @@ func TestBytesArriveIntact(t *testing.T) {
 			c.up(c.get().head)
 			c.beginRead(c.client)
 			for range 3 {
-				awaitBlocked(c.t, c.client.Puppet, 1)
+				awaitBlocked(c.t, c.client.Peer, 1)
 				for _, thread := range c.client.Threads(c.t) {
 					h.Check(c.t, unix.Tgkill(c.client.PID, thread, unix.SIGURG)) // Go handles it, with SA_RESTART.
 				}
 			}
-			awaitBlocked(c.t, c.client.Puppet, 1)
+			awaitBlocked(c.t, c.client.Peer, 1)
 			c.client.Freeze(c.t)
 			c.client.Signal(c.t, syscall.SIGCONT)
-			awaitBlocked(c.t, c.client.Puppet, 1)
+			awaitBlocked(c.t, c.client.Peer, 1)
 			c.down(ok)
 		}},
 		{"shutdown while the client waits", func(c *talk) {
@@ -104,15 +105,15 @@ func TestBytesArriveIntact(t *testing.T) {
 			x.client, x.server = x.client.Failing("cancelled|connection_closed"), x.server.Failing("cancelled|connection_closed")
 			c.up(x.head)
 			c.beginRead(c.client)
-			awaitBlocked(c.t, c.client.Puppet, 1)
-			c.do(c.client, puppet.Shutdown, unix.SHUT_RDWR)
+			awaitBlocked(c.t, c.client.Peer, 1)
+			c.do(c.client, scripted.Shutdown, unix.SHUT_RDWR)
 			c.sees(c.client, io.EOF)
 			c.hangUp(c.client, c.server)
 		}},
 		{"the server closes while the client waits", func(c *talk) {
 			c.plain()
 			c.beginRead(c.client)
-			awaitBlocked(c.t, c.client.Puppet, 1)
+			awaitBlocked(c.t, c.client.Peer, 1)
 			c.hangUp(c.server, c.client)
 		}},
 	})
@@ -121,7 +122,7 @@ func TestBytesArriveIntact(t *testing.T) {
 // offer has the client write without blocking or being read, and returns what did not fit.
 func (c *talk) offer(data string) string {
 	c.t.Helper()
-	order := puppet.Order{Op: puppet.Sendto, FD: c.client.fd, Data: []byte(data), Flags: unix.MSG_DONTWAIT | unix.MSG_EOR}
+	order := scripted.Order{Op: scripted.Sendto, FD: c.client.fd, Data: []byte(data), Flags: unix.MSG_DONTWAIT | unix.MSG_EOR}
 	result := c.client.Begin(c.t, order)()
 	if result.Errno != 0 && result.Errno != unix.EAGAIN || result.N > len(data) {
 		c.t.Fatalf("a write of %d bytes returned %d (%v)", len(data), result.N, result.Errno)
@@ -196,6 +197,7 @@ func ownTraceparent(c *talk) {
 // Where a stream is malformed or not HTTP, which spans come of it is open. Its bytes are not.
 func TestDoubtfulStreamsAreLeftAlone(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	all := arrangements(t)
 	all[0].agent.IgnoreSpans()
 	all[0].agent.Tolerate("framing_lost")
@@ -228,14 +230,15 @@ func TestDoubtfulStreamsAreLeftAlone(t *testing.T) {
 
 // A Go program gets a header even on a kernel where that breaks FIONREAD, as Go itself never asks. One that
 // does ask must be withdrawn for good, with all of its sockets.
-func TestEnrolledProgramAsksFIONREAD(t *testing.T) {
+func TestAProgramInTheSockhashAsksFIONREAD(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	ends := arrangement{client: fence.Puppet(t, "client"), server: h.Outside.Puppet(t, untraced), addr: "127.0.0.1:0", header: true}
+	ends := arrangement{client: fence.Peer(t, "client"), server: h.Outside.Peer(t, untraced), addr: "127.0.0.1:0", header: true}
 	ends.agent = fence.Agent(t)
 
 	ask := func(c *talk) error {
-		if waiting := c.do(c.client, puppet.Waiting, 0); waiting != len(ok) {
+		if waiting := c.do(c.client, scripted.Waiting, 0); waiting != len(ok) {
 			return fmt.Errorf("FIONREAD gives %d with %d bytes waiting", waiting, len(ok))
 		}
 		return nil
@@ -244,7 +247,7 @@ func TestEnrolledProgramAsksFIONREAD(t *testing.T) {
 		c := ends.open(t)
 		c.up(c.get().head)
 		c.begin(c.server, []byte(ok))()
-		c.client.Do(t, puppet.Order{Op: puppet.Recvfrom, FD: c.client.fd, N: 1, Flags: unix.MSG_PEEK})
+		c.client.Do(t, scripted.Order{Op: scripted.Recvfrom, FD: c.client.fd, N: 1, Flags: unix.MSG_PEEK})
 		return c
 	}
 
@@ -262,9 +265,10 @@ func TestEnrolledProgramAsksFIONREAD(t *testing.T) {
 	}
 }
 
-// A read that blocks on an enrolled socket is prone to fail with EAGAIN when it is woken for anything but data.
+// A read that blocks on a member of the sockhash is prone to fail with EAGAIN when it is woken for anything but data.
 func TestBlockingPythonClient(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "python", backend.Addr)
 	waiter := fence.Start(t, h.Command{
@@ -319,6 +323,7 @@ func TestBlockingPythonClient(t *testing.T) {
 }
 
 func TestDownloadsHaveEqualHashes(t *testing.T) {
+	t.Parallel()
 	fence, backend, dir := h.NewFence(t), h.Outside.Backend(t), t.TempDir()
 	size := 10 << 20
 	if testing.Short() {
@@ -330,7 +335,7 @@ func TestDownloadsHaveEqualHashes(t *testing.T) {
 	h.Check(t, os.WriteFile(filepath.Join(dir, "files", "blob"), blob, 0o644))
 	nginx := fence.Nginx(t, backend.Addr, dir)
 	fionread := fence.Service(t, "c", backend.Addr)
-	// It would die of the SIGUSR1 that makes Node open its inspector, and starve if it were enrolled as Node.
+	// It would die of the SIGUSR1 that makes Node open its inspector, and starve if it were added to the sockhash as Node.
 	impostor := fence.Program(t, "impostor", h.Install(t, "native", filepath.Join(dir, "node")), backend.Addr)
 	golang := fence.Service(t, "go", backend.Addr)
 
@@ -358,7 +363,7 @@ func TestDownloadsHaveEqualHashes(t *testing.T) {
 				}
 			})
 		}
-		// This also leaves no connection from before the agent, which would not be enrolled.
+		// This also leaves no connection from before the agent, which would not be in the sockhash.
 		for _, service := range []*h.Process{nginx, golang} {
 			request := h.Traced("/relay/close/upload")
 			request.Body = blob
@@ -383,6 +388,7 @@ func TestDownloadsHaveEqualHashes(t *testing.T) {
 
 func TestTLSInterleavedOnOneCPU(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, plain, secure := h.NewFence(t), h.Outside.Backend(t), h.Outside.TLSBackend(t)
 	service := fence.Service(t, "go", plain.Addr, "TLS_BACKEND="+secure.Addr, "GOMAXPROCS=1")
 	var allowed, one unix.CPUSet
@@ -418,8 +424,9 @@ func TestTLSInterleavedOnOneCPU(t *testing.T) {
 	}
 }
 
-func TestEnrolledClientsNeverStall(t *testing.T) {
+func TestClientsInTheSockhashNeverStall(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	services := fence.Services(t, backend.Addr, "go", "node", "asyncio")
 	fence.Agent(t)

@@ -78,6 +78,7 @@ const (
 
 func TestAJVMKeepsItsCaches(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	t.Run("an archive", func(t *testing.T) {
 		s := newJVMStage(t, h.Tool(t, "java"))
 		hidden := fmt.Sprintf(`java=$1; shift; exec "$java" -XX:Flags=%s "$@"`, s.path("flags"))
@@ -106,6 +107,7 @@ func TestAJVMKeepsItsCaches(t *testing.T) {
 
 func TestUnusualJVMsStart(t *testing.T) {
 	h.OnlyIfSlow(t)
+	t.Parallel()
 	linked := func(t *testing.T, options ...string) jvmStage {
 		home := filepath.Join(t.TempDir(), "jvm")
 		h.Outside.Run(t, append([]string{h.Tool(t, "jlink"), "--output", home}, options...)...)
@@ -137,6 +139,7 @@ func TestUnusualJVMsStart(t *testing.T) {
 
 func TestTheFirstCallsAreLinked(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	backend, dir := h.Outside.Backend(t).Addr, t.TempDir()
 	npm := nodeRelay(t, "npm", backend, "HOME="+dir, "npm_config_update_notifier=false")
 	h.Check(t, os.WriteFile(dir+"/package.json", fmt.Appendf(nil, `{"scripts": {"start": "node %s"}}`, npm.Args[2]), 0o644))
@@ -156,6 +159,7 @@ func TestTheFirstCallsAreLinked(t *testing.T) {
 // TestShortServersEnd has descendants end at any step of being attached to.
 func TestShortServersEnd(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const script = `for wait in $WAITS; do "$@" $wait || exit; done; echo done`
 	dir := t.TempDir()
 	h.Check(t, os.WriteFile(dir+"/Short.java", []byte(`class Short { public static void main(String[] args) throws Exception {

@@ -98,6 +98,7 @@ func inContainer(t *testing.T, c h.Command) h.Command {
 
 func TestAttachingHelpers(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	// In a network of their own, inspectors can have the default port. The agent is not in it.
 	place, _ := h.TwoHosts(t)
 	backend := place.Backend(t).Addr
@@ -222,9 +223,9 @@ func rightOrNone(t *testing.T, agent *h.Agent, service *h.Process, closed string
 
 	// The call is made after the response, while the connection's next request is the only one in flight.
 	conn := service.Connect(t)
-	conn.Do(t, h.Traced("/late/echo/late"))
+	late := conn.Do(t, h.Traced("/late/echo/late"))
 	conn.Do(t, h.Traced("/hold/"))
-	agent.Expect(t, root, h.Client(service.Name, "/echo/late", 200))
+	agent.Expect(t, late.Caller, relayed(service.Name, "late", "/echo/late", "helper"))
 
 	_, port, _ := strings.Cut(closed, ":")
 	for _, call := range service.Load(t, 4, 4, func(int) h.Request { return h.Traced("/refused/%s", port) }) {
@@ -242,6 +243,7 @@ func rightOrNone(t *testing.T, agent *h.Agent, service *h.Process, closed string
 
 func TestExecLoadsHelpers(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	backend := h.Outside.Backend(t).Addr
 	for name, relay := range map[string]relayCommand{"node": nodeRelay, "java": javaRelay} {
 		t.Run(name, func(t *testing.T) {

@@ -37,6 +37,7 @@ func (n *node) deploy(t *testing.T, program string, first, count int) (pods []ku
 	return pods, servers
 }
 
+// It runs alone, as it fills the machine with processes.
 func TestKubernetesChurn(t *testing.T) {
 	h.OnlyIfSlow(t)
 	// By settled, the metrics have all the series that they may have, and the routes and the store are full too.
@@ -85,6 +86,7 @@ func TestKubernetesChurn(t *testing.T) {
 // It logs the figures of docs/kubernetes.md.
 func TestKubernetesExportVolume(t *testing.T) {
 	h.OnlyIfSlow(t)
+	t.Parallel()
 	const pods, rounds = 30, 100
 	n := newNode(t)
 	n.startAgent(t, "OTEL_BSP_SCHEDULE_DELAY=1000", "OTEL_METRICS_EXPORTER=none")

@@ -123,6 +123,7 @@ sys.exit(os.wait()[1] != 0)
 
 func TestKubernetes(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const rules = `metadata_wait: 1m, exclude: [{annotations: {example.com/no-trace: "*"}}],
 		select: [{namespaces: [quiet], labels: tier=batch, sampling: {sampler: always_off}}, {}]`
 	n := newNode(t)
@@ -292,6 +293,7 @@ func TestKubernetes(t *testing.T) {
 
 func TestKubernetesWithoutItsAPIServer(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	n := newNode(t)
 	n.configure(t, "", "metadata_wait: 50ms")
 	web, system := replica("web", "a"), podIn("kube-system", "dns")
@@ -321,6 +323,7 @@ func TestKubernetesWithoutItsAPIServer(t *testing.T) {
 
 func TestAContainerIsNamedWithoutKubernetes(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, id := h.NewFence(t), strings.Repeat("0123abcd", 8)
 	service := fence.Nest(t, "docker-"+id+".scope").Service(t, "go", "")
 	agent := fence.Agent(t)

@@ -1,5 +1,5 @@
 // Package e2e runs the agent's binary against real programs. It needs root. Package harness lists the variables
-// that steer it.
+// that steer it. A test calls t.Parallel unless it acts on the whole machine or says why it must run alone.
 package e2e
 
 import (

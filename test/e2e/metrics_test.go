@@ -24,6 +24,7 @@ func promtoolAccepts(t *testing.T, agent *h.Agent) {
 
 func TestPrometheusScrapesTheAgent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	stock := fence.Program(t, "stock", h.Bin("service"), backend.Addr)
 	shop := fence.Program(t, "shop", h.Bin("service"), stock.Addr, "OTEL_RESOURCE_ATTRIBUTES=service.namespace=eu,service.version=1.2")
@@ -117,6 +118,7 @@ func metricsAgent(t *testing.T, fence h.Place, section string) *h.Agent {
 
 func TestOneFailureShowsInARate(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const requests = "http_server_request_duration_seconds_count"
 	fence := h.NewFence(t)
 	shop, brief := fence.Program(t, "shop", h.Bin("service"), ""), fence.Program(t, "brief", h.Bin("service"), "")
@@ -144,6 +146,7 @@ func TestOneFailureShowsInARate(t *testing.T) {
 }
 
 func TestHealthChecksCanBeLeftOutOfMetrics(t *testing.T) {
+	t.Parallel()
 	fence := h.NewFence(t)
 	shop := fence.Program(t, "shop", h.Bin("service"), "")
 	agent := metricsAgent(t, fence, `{ignore: [{route: "/status/204/{probe}"}]}`)
@@ -158,6 +161,7 @@ func TestHealthChecksCanBeLeftOutOfMetrics(t *testing.T) {
 
 func TestTwoAgentsCountACallOnce(t *testing.T) {
 	h.OnlyIfSlow(t)
+	t.Parallel()
 	near, far := h.NewFence(t), h.NewFence(t)
 	stock := far.Program(t, "stock", h.Bin("service"), "")
 	shop := near.Program(t, "shop", h.Bin("service"), stock.Addr)
@@ -175,9 +179,10 @@ func TestTwoAgentsCountACallOnce(t *testing.T) {
 
 func TestMetricsStayBounded(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const calls, maxSeries, maxOverflows = "http_client_request_duration_seconds_count", 2000, 1024 + 2
 	hosts, processes := 2500, 50
-	if os.Getenv("UNDERSPAN_TEST_SLOW") != "" {
+	if h.Slow {
 		hosts, processes = 25_000, 1000
 	}
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)

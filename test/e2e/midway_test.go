@@ -10,7 +10,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 // dialect writes the nth call of a connection. Every second one fails, and its span shows that it is such a one.
@@ -73,24 +73,24 @@ var dialects = []dialect{
 	}, false},
 }
 
-// window is a connection between two puppets, on which any number of calls may be in flight.
+// window is a connection between two peers, on which any number of calls may be in flight.
 type window struct {
 	dialect
 	t               *testing.T
-	client, server  *h.Puppet
+	client, server  *h.Peer
 	fds             [2]int
 	asked, answered int
 }
 
-func openWindow(t *testing.T, d dialect, client, server *h.Puppet, addr string) *window {
-	listener := server.Do(t, puppet.Order{Op: puppet.Listen, Addr: addr})
-	defer server.Do(t, puppet.Order{Op: puppet.Close, FD: listener.N})
+func openWindow(t *testing.T, d dialect, client, server *h.Peer, addr string) *window {
+	listener := server.Do(t, scripted.Order{Op: scripted.Listen, Addr: addr})
+	defer server.Do(t, scripted.Order{Op: scripted.Close, FD: listener.N})
 	w := &window{dialect: d, t: t, client: client, server: server}
-	w.fds[0] = client.Do(t, puppet.Order{Op: puppet.Connect, Addr: string(listener.Data)}).N
-	w.fds[1] = server.Do(t, puppet.Order{Op: puppet.Accept, FD: listener.N}).N
-	for i, p := range []*h.Puppet{client, server} {
+	w.fds[0] = client.Do(t, scripted.Order{Op: scripted.Connect, Addr: string(listener.Data)}).N
+	w.fds[1] = server.Do(t, scripted.Order{Op: scripted.Accept, FD: listener.N}).N
+	for i, p := range []*h.Peer{client, server} {
 		if addr[0] != '@' {
-			p.Do(t, puppet.Order{Op: puppet.SetOption, FD: w.fds[i], Level: unix.IPPROTO_TCP, Option: unix.TCP_NODELAY, N: 1})
+			p.Do(t, scripted.Order{Op: scripted.SetOption, FD: w.fds[i], Level: unix.IPPROTO_TCP, Option: unix.TCP_NODELAY, N: 1})
 		}
 	}
 	return w
@@ -102,14 +102,14 @@ func (w *window) ask(n int) {
 	for ; n > 0; n, w.asked = n-1, w.asked+1 {
 		data += w.request(w.asked)
 	}
-	w.client.Do(w.t, puppet.Order{Op: puppet.Write, FD: w.fds[0], Data: []byte(data)})
-	w.server.Do(w.t, puppet.Order{Op: puppet.Read, FD: w.fds[1], N: 64 << 10})
+	w.client.Do(w.t, scripted.Order{Op: scripted.Write, FD: w.fds[0], Data: []byte(data)})
+	w.server.Do(w.t, scripted.Order{Op: scripted.Read, FD: w.fds[1], N: 64 << 10})
 }
 
 func (w *window) drain(to int) {
 	for ; w.asked-w.answered > to; w.answered++ {
-		w.server.Do(w.t, puppet.Order{Op: puppet.Write, FD: w.fds[1], Data: []byte(w.reply(w.answered))})
-		w.client.Do(w.t, puppet.Order{Op: puppet.Read, FD: w.fds[0], N: 64 << 10})
+		w.server.Do(w.t, scripted.Order{Op: scripted.Write, FD: w.fds[1], Data: []byte(w.reply(w.answered))})
+		w.client.Do(w.t, scripted.Order{Op: scripted.Read, FD: w.fds[0], N: 64 << 10})
 	}
 }
 
@@ -159,9 +159,10 @@ func account(t *testing.T, agent *h.Agent, sent int, play func()) (exported int)
 
 func TestAgentStartsInAPipeline(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const calls = 20
 	fence := h.NewFence(t)
-	client, server := fence.Puppet(t, "client"), fence.Puppet(t, "server")
+	client, server := fence.Peer(t, "client"), fence.Peer(t, "server")
 	// Of each pair, the first has three calls in flight and the second none.
 	windows := map[string][2]*window{}
 	for i, d := range dialects {
@@ -194,9 +195,10 @@ func TestAgentStartsInAPipeline(t *testing.T) {
 
 func TestRequestsWithoutRoomAreCounted(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const room = 64
 	fence := h.NewFence(t)
-	client, server := fence.Puppet(t, "client"), fence.Puppet(t, "server")
+	client, server := fence.Peer(t, "client"), fence.Peer(t, "server")
 	agent := fence.Agent(t, "--max-connections", strconv.Itoa(room), "--propagation", "off")
 	agent.Tolerate("map_full", "framing_lost")
 	http := dialects[0]
@@ -272,6 +274,7 @@ for line in sys.stdin:
 	})
 }
 
+// It runs alone, as the agent must keep up with a burst.
 func TestMoreConnectionsThanTheDefaultRoom(t *testing.T) {
 	h.OnlyIfSlow(t)
 	const conns, room = 20_000, 32_768

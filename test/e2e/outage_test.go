@@ -2,19 +2,16 @@ package e2e
 
 import (
 	"fmt"
-	"io"
 	"net"
-	"net/http"
 	"os"
 	"strings"
 	"sync"
 	"testing"
 	"time"
 
-	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
 	"golang.org/x/sys/unix"
-	"google.golang.org/protobuf/proto"
 
+	"github.com/underspan/underspan/internal/otlptest"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -43,24 +40,16 @@ func (c *downCollector) comeUp(t *testing.T) {
 	h.Check(t, unix.Listen(int(c.socket.Fd()), unix.SOMAXCONN))
 	listener, err := net.FileListener(c.socket)
 	h.Check(t, err)
-	server := &http.Server{Handler: c}
-	go func() { _ = server.Serve(listener) }() // It returns once closed.
-	t.Cleanup(func() { server.Close() })
+	otlptest.Serve(t, listener, otlptest.Receiver(t, c.take))
 }
 
-func (c *downCollector) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	var data tracepb.TracesData
-	if body, err := io.ReadAll(r.Body); err != nil || proto.Unmarshal(body, &data) != nil {
-		w.WriteHeader(http.StatusBadRequest)
-		return
-	}
+func (c *downCollector) take(spans []otlptest.Span) error {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	for _, resource := range data.ResourceSpans {
-		for _, s := range resource.ScopeSpans[0].Spans {
-			c.seen[[8]byte(s.SpanId)] = true
-		}
+	for _, s := range spans {
+		c.seen[[8]byte(s.SpanId)] = true
 	}
+	return nil
 }
 
 // settles waits until each of the spans has arrived or been counted as lost, and returns how many were lost. Up to
@@ -88,6 +77,7 @@ func (c *downCollector) settles(t *testing.T, agent *h.Agent, spans, unanswered 
 // holds. With UNDERSPAN_TEST_SLOW both have their default sizes, and the outage lasts a minute.
 func TestOutage(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const (
 		round = 250 * time.Millisecond
 		// The agent may grow by its queue's 24 MiB and four requests, and the garbage collector's share of those,
@@ -98,8 +88,7 @@ func TestOutage(t *testing.T) {
 	rounds, each := 6, h.Count(500, 100)
 	batch := each / 5
 	env := []string{"OTEL_BSP_EXPORT_TIMEOUT=500", "OTEL_BSP_MAX_QUEUE_SIZE=" + fmt.Sprint(2*each), "OTEL_BSP_MAX_EXPORT_BATCH_SIZE=" + fmt.Sprint(batch)}
-	slow := os.Getenv("UNDERSPAN_TEST_SLOW") != ""
-	if slow {
+	if h.Slow {
 		rounds, each, batch, env = 240, 750, 2048, []string{"OTEL_BSP_MAX_QUEUE_SIZE=", "OTEL_BSP_SCHEDULE_DELAY="}
 	}
 	place := h.NewFence(t)
@@ -140,7 +129,7 @@ func TestOutage(t *testing.T) {
 		agent := start(t, c, queue)
 		sent := outage(t, agent, func(sent int) {
 			// The short form's small memory queue could overflow while a busy disk takes its time.
-			if !slow {
+			if !h.Slow {
 				agent.AwaitMetric(t, sent, "underspan_disk_queue_spans")
 			}
 		})

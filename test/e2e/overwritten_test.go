@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/underspan/underspan/internal/rig"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -15,13 +16,14 @@ func overwrite(t *testing.T, path, from string) string {
 	t.Helper()
 	data, err := os.ReadFile(from)
 	h.Check(t, err)
-	h.Check(t, os.WriteFile(path, data, 0o755))
+	h.Check(t, rig.WriteExecutable(path, data))
 	h.Check(t, os.Truncate(path, 64<<20))
 	h.Check(t, os.Chtimes(path, time.Unix(1, 0), time.Unix(1, 0)))
 	return path
 }
 
 func TestOverwrittenFiles(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t).Addr
 	agent := fence.Agent(t)
 
@@ -45,12 +47,12 @@ func TestOverwrittenFiles(t *testing.T) {
 			if found == nil {
 				h.Missing(t, c.file)
 			}
-			hop := fence.Hop(t, "python", c.library, h.HTTPS, h.Target{}, "LD_PRELOAD="+overwrite(t, path, found[0]))
-			agent.AwaitLibrary(t, hop.Process, c.library)
-			agent.AwaitLibrary(t, hop.Process, "openssl")
-			call := hop.Do(t, h.Traced("/status/200/"))
+			relay := fence.Relay(t, "python", c.library, h.HTTPS, h.Target{}, "LD_PRELOAD="+overwrite(t, path, found[0]))
+			agent.AwaitLibrary(t, relay.Process, c.library)
+			agent.AwaitLibrary(t, relay.Process, "openssl")
+			call := relay.Do(t, h.Traced("/status/200/"))
 			agent.Expect(t, call.Caller, h.HTTPS.Server(c.library, call.Path, 200))
-			hop.Kill()
+			relay.Kill()
 		}
 	})
 

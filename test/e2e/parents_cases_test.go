@@ -10,6 +10,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -44,6 +45,7 @@ func reuseDescriptors(t *testing.T, agent *h.Agent, service *h.Process, route, s
 
 func TestRightTraceOrNone(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	next := h.Target{Scheme: h.HTTP, Addr: backend.Addr}
 	// Collecting all the time, it soon gives the addresses of contexts and goroutines to others.
@@ -51,7 +53,7 @@ func TestRightTraceOrNone(t *testing.T) {
 	nginx, haproxy := startNginxProxy(t, fence, h.HTTP, next), startHAProxy(t, fence, "http", h.HTTP, next)
 	passthrough := startHAProxy(t, fence, "tcp", h.HTTP, next)
 	python, tunnel := delegating(t, fence, "python", backend.Addr), delegating(t, fence, "tunnel", golang.Addr)
-	rpc := fence.Hop(t, "go", "rpc", h.GRPC, h.Target{Scheme: "direct", Addr: backend.Addr})
+	rpc := fence.Relay(t, "go", "rpc", h.GRPC, h.Target{Scheme: "direct", Addr: backend.Addr})
 	counted := fence.Program(t, "counted", h.Bin("service"), backend.Addr)
 	agent := fence.Agent(t)
 	agent.IgnoreSpans() // Those of pauses, health checks and abandoned requests.
@@ -155,6 +157,7 @@ func TestRightTraceOrNone(t *testing.T) {
 // Copies of one program have the same goroutine IDs. In PID namespaces of their own they have the same PID too.
 func TestPodsAreKeptApart(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	var pods []*h.Process
 	for i, namespaces := range []uintptr{0, 0, syscall.CLONE_NEWPID, syscall.CLONE_NEWPID} {
@@ -167,14 +170,16 @@ func TestPodsAreKeptApart(t *testing.T) {
 
 	routes := []struct{ name, source string }{{"pool", "go_context"}, {"inline", "goroutine"}}
 	calls := make([][]h.Call, len(pods))
-	t.Run("load", func(t *testing.T) {
-		for i, pod := range pods {
+	// With t.Parallel, other tests could keep them from running at once.
+	var loads sync.WaitGroup
+	for i, pod := range pods {
+		loads.Go(func() {
 			t.Run(pod.Name, func(t *testing.T) {
-				t.Parallel()
 				calls[i] = pod.Load(t, 16, 128, func(i int) h.Request { return h.Traced("/%s/echo/%d", routes[i%2].name, i) })
 			})
-		}
-	})
+		})
+	}
+	loads.Wait()
 	for i, pod := range pods {
 		for j, call := range calls[i] {
 			agent.Expect(t, call.Caller, relayed(pod.Name, routes[j%2].name, fmt.Sprint("/echo/", j), routes[j%2].source).
@@ -186,6 +191,7 @@ func TestPodsAreKeptApart(t *testing.T) {
 // Puma's one thread reads the head of a request, leaves it to the reactor for want of its body, and serves another.
 func TestPumaPutsARequestAside(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	addrs := map[string]string{"tcp": fence.FreeAddr(t), "unix": filepath.Join(t.TempDir(), "puma")}
 	startPuma(t, fence, "1:1", backend.Addr, "unix://"+addrs["unix"], "tcp://"+addrs["tcp"]).Listening(t, addrs["tcp"])
@@ -229,6 +235,7 @@ func TestPumaPutsARequestAside(t *testing.T) {
 
 func TestServeMuxPatternsAreReported(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	addr := fence.FreeAddr(t)
 	service := fence.Service(t, "go", h.Outside.Backend(t).Addr, "LISTEN_H2C="+addr, "GOGC=1")

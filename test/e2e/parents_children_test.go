@@ -63,6 +63,7 @@ func init() {
 
 func TestChildProcesses(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	python, golang := delegating(t, fence, "python", backend.Addr), fence.Service(t, "go", backend.Addr)
 	other := delegating(t, fence, "other", backend.Addr)
@@ -121,15 +122,15 @@ func TestChildProcesses(t *testing.T) {
 	}
 
 	t.Run("a reused PID inherits nothing", func(t *testing.T) {
-		release := hold(t, agent, python, python.Connect(t), "/vfork/echo/heir")
-		heir := awaitChildCall(t, agent, python, "/echo/heir")
+		release := hold(t, agent, python, python.Connect(t), "/vfork/echo/child")
+		child := awaitChildCall(t, agent, python, "/echo/child")
 		h.Eventually(t, func() error {
-			if _, err := os.Stat("/proc/" + heir.Attrs["process.pid"]); err == nil {
+			if _, err := os.Stat("/proc/" + child.Attrs["process.pid"]); err == nil {
 				return errors.New("the child has not been reaped")
 			}
 			return nil
 		})
 		unrelated(t, python, "same_pid", "/echo/stranger")
-		called(t, heir, release().Context)
+		called(t, child, release().Context)
 	})
 }

@@ -75,7 +75,7 @@ func relayRow(row parentRow, relay relayCommand, serves, calls h.Scheme) parentR
 	row.start = func(t *testing.T, s *parentStage) (service *h.Process) {
 		backend := s.backend
 		if calls != h.HTTP {
-			backend = h.Outside.Hop(t, "go", "backend", calls, h.Target{}).Addr
+			backend = h.Outside.Relay(t, "go", "backend", calls, h.Target{}).Addr
 		}
 		c := relay(t, strings.ReplaceAll(row.name, " ", ""), backend, "SERVE="+string(serves), "CALLS="+string(calls), "CERT="+h.Certificate(t))
 		if row.flags != nil || row.rightOrNone {

@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
@@ -20,7 +21,7 @@ func pythonTasks(env ...string) pythonService { return pythonService{script: "ta
 
 var (
 	pythonThreads = pythonService{script: "threads.py"}
-	pythonsBegun  int
+	pythonsBegun  atomic.Int64
 )
 
 func (s pythonService) in(minor int) pythonService {
@@ -34,9 +35,8 @@ func (s pythonService) start(t *testing.T, place h.Place, backend string) *h.Pro
 	if s.minor != 0 {
 		python = h.OtherPython(t, s.minor)
 	}
-	pythonsBegun++
 	return place.Start(t, h.Command{
-		Name: fmt.Sprint("cpython-", pythonsBegun), Args: []string{python, "-B", h.Bin("python/" + s.script)},
+		Name: fmt.Sprint("cpython-", pythonsBegun.Add(1)), Args: []string{python, "-B", h.Bin("python/" + s.script)},
 		Env: append([]string{"BACKEND=" + backend}, s.env...),
 	}).Ready(t)
 }

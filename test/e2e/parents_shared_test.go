@@ -34,6 +34,7 @@ func noteOn(t *testing.T, agent *h.Agent, service *h.Process) string {
 
 func TestATimersCallIsNotTheOnlyRequestsInFlight(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t).Addr
 	services := []*h.Process{timers(t, fence, "node", backend)}
 	for _, selector := range []string{"EpollSelector", "PollSelector"} {
@@ -75,6 +76,7 @@ func TestATimersCallIsNotTheOnlyRequestsInFlight(t *testing.T) {
 
 func TestForwardedHeadersOutliveTheirRequests(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t).Addr
 	node, golang := timers(t, fence, "node", backend), fence.Service(t, "go", backend)
 	agent := fence.Agent(t)
@@ -123,9 +125,8 @@ func TestForwardedHeadersOutliveTheirRequests(t *testing.T) {
 // The routes are those of programs/service/workers.go.
 func TestGoWorkersThatAHandlerStarted(t *testing.T) {
 	h.Long(t)
-	stage := parentStage{Place: h.NewFence(t), backend: h.Outside.Backend(t).Addr}
-	stage.agent = stage.Agent(t)
-	stage.agent.IgnoreSpans()
+	t.Parallel()
+	stage := newParentStage(t)
 
 	workers := func(t *testing.T, run *parentRun, suffix string) {
 		for _, route := range []string{"/ranging", "/selecting", "/dispatching", "/stepping", "/draining", "/helping"} {
@@ -157,6 +158,7 @@ func TestGoWorkersThatAHandlerStarted(t *testing.T) {
 // A thread whose own request is in flight runs a job of another.
 func TestAThreadRunsAnotherRequestsJob(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	python := delegating(t, fence, "python", h.Outside.Backend(t).Addr)
 	agent := fence.Agent(t)

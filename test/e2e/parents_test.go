@@ -2,10 +2,12 @@ package e2e
 
 import (
 	"cmp"
+	"flag"
 	"fmt"
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"text/tabwriter"
 
@@ -21,8 +23,8 @@ type parentRow struct {
 	route string
 	// start starts the service in the stage's fence.
 	start func(t *testing.T, s *parentStage) *h.Process
-	// flags are those of an agent of the row's own, which starts after the service. Rows without any share one
-	// agent, which is already running.
+	// flags are those of an agent of the row's own, which starts after the service. Rows without any are lent an
+	// agent that is already running.
 	flags []string
 	// sources, if set, are the values that underspan.parent.source may have, with | between them.
 	sources string
@@ -51,6 +53,14 @@ type parentStage struct {
 	agent *h.Agent
 }
 
+// newParentStage returns a stage whose agent is running.
+func newParentStage(t *testing.T) parentStage {
+	s := parentStage{Place: h.NewFence(t), backend: h.Outside.Backend(t).Addr}
+	s.agent = s.Agent(t)
+	s.agent.IgnoreSpans() // Those of health checks, and of calls within a service.
+	return s
+}
+
 // exec starts the service under `underspan exec`, which is then the row's agent.
 func (s *parentStage) exec(t *testing.T, c h.Command, flags ...string) (service *h.Process) {
 	t.Helper()
@@ -76,30 +86,45 @@ func (c tally) String() string {
 }
 
 // TestParents prints the table of docs/parents.md. With UNDERSPAN_TEST_SLOW it sends enough for those figures.
+// It runs beside no other test, as its rows keep the machine busy.
 func TestParents(t *testing.T) {
 	h.Long(t)
-	shared := parentStage{Place: h.NewFence(t), backend: h.Outside.Backend(t).Addr}
-	shared.agent = shared.Agent(t)
-	shared.agent.IgnoreSpans() // Those of health checks, and of hops within a service.
+	// An agent serves one row at a time. The manual's figures are those of rows that run alone.
+	atOnce := flag.Lookup("test.parallel").Value.(flag.Getter).Get().(int)
+	if h.Slow {
+		atOnce = 1
+	}
+	stages := make(chan parentStage, min(atOnce, 4))
+	for range cap(stages) {
+		stages <- newParentStage(t)
+	}
 
-	var text strings.Builder
-	table := tabwriter.NewWriter(&text, 0, 0, 1, ' ', 0)
-	fmt.Fprintln(table, "| Service\t| Linked, 16 in flight\t| Linked, 256 in flight\t| Wrong\t| Found by\t|")
-	for _, row := range parentRows {
+	lines := make([]string, len(parentRows))
+	t.Cleanup(func() {
+		var text strings.Builder
+		table := tabwriter.NewWriter(&text, 0, 0, 1, ' ', 0)
+		fmt.Fprint(table, "| Service\t| Linked, 16 in flight\t| Linked, 256 in flight\t| Wrong\t| Found by\t|\n", strings.Join(lines, ""))
+		h.Check(t, table.Flush())
+		t.Log("\n" + text.String())
+	})
+	for i, row := range parentRows {
 		if row.slow && !h.Slow {
 			continue
 		}
 		t.Run(row.name, func(t *testing.T) {
-			run := startParentRow(t, row, shared)
+			if atOnce > 1 {
+				t.Parallel()
+			}
+			stage := <-stages
+			t.Cleanup(func() { stages <- stage })
+			run := startParentRow(t, row, stage)
 			run.warmUp(t)
 			few, many := run.measure(t, 16, 128), run.measure(t, 256, 512)
 			maps.Copy(few.sources, many.sources)
-			fmt.Fprintf(table, "| %s\t| %v\t| %v\t| %d\t| %s\t|\n", row.name, few, many, few.wrong+many.wrong,
+			lines[i] = fmt.Sprintf("| %s\t| %v\t| %v\t| %d\t| %s\t|\n", row.name, few, many, few.wrong+many.wrong,
 				strings.Join(slices.Sorted(maps.Keys(few.sources)), ", "))
 		})
 	}
-	h.Check(t, table.Flush())
-	t.Log("\n" + text.String())
 }
 
 // parentRun is a row whose service and agent are running.
@@ -154,7 +179,7 @@ func (r *parentRun) measure(t *testing.T, inFlight, n int) tally {
 }
 
 // lastNumber is the last number that a request of the table was given.
-var lastNumber int
+var lastNumber atomic.Int64
 
 // send makes n requests, every other one with a traceparent. A request's number is in its path and in that of its
 // call, so the true parent is known without the agent.
@@ -167,8 +192,7 @@ func (r *parentRun) request(t *testing.T, route string, inFlight, n int) []h.Cal
 	if r.door != nil {
 		load = r.door.Load
 	}
-	first := lastNumber + 1
-	lastNumber += n
+	first := int(lastNumber.Add(int64(n))) - n + 1
 	return load(t, inFlight, n, func(i int) h.Request {
 		request := h.Request{Path: fmt.Sprintf("%s/echo/%d", route, first+i)}
 		if i%2 == 0 {

@@ -16,19 +16,19 @@ func statusIn(scheme h.Scheme, i int) int {
 	return statusOf(i)
 }
 
-// servedSince checks the hop's own count of requests.
-func servedSince(t *testing.T, hop *h.Hop, before, n int) {
+// servedSince checks the relay's own count of requests.
+func servedSince(t *testing.T, relay *h.Relay, before, n int) {
 	t.Helper()
 	h.Eventually(t, func() error {
-		if got := hop.Served(t) - before; got != n {
-			return fmt.Errorf("%s counts %d requests, but has %d spans", hop.Name, got, n)
+		if got := relay.Served(t) - before; got != n {
+			return fmt.Errorf("%s counts %d requests, but has %d spans", relay.Name, got, n)
 		}
 		return nil
 	})
 }
 
-// callMany has a traced Go hop call a peer many times at once, and checks both ends of each call.
-func callMany(t *testing.T, agent *h.Agent, front, peer *h.Hop, link string) {
+// callMany has a traced Go relay call a peer many times at once, and checks both ends of each call.
+func callMany(t *testing.T, agent *h.Agent, front, peer *h.Relay, link string) {
 	t.Helper()
 	scheme, before := peer.Serves, peer.Served(t)
 	calls := front.Load(t, 16, h.Count(300, 20), func(i int) h.Request { return h.Traced("/relay/status/%d/%d", statusIn(scheme, i), i) })
@@ -48,19 +48,20 @@ func callMany(t *testing.T, agent *h.Agent, front, peer *h.Hop, link string) {
 // a protocol error fails one.
 func TestHTTP2Peers(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	type pair struct{ front, peer *h.Hop }
+	type pair struct{ front, peer *h.Relay }
 	var pairs []pair
 	for _, c := range []struct {
 		kind   string
 		scheme h.Scheme
 	}{{"grpcio", h.GRPC}, {"node", h.GRPC}, {"node", h.H2C}} {
 		name := c.kind + "-" + string(c.scheme)
-		peer := fence.Hop(t, c.kind, name, c.scheme, h.Outside.Hop(t, "go", untraced, c.scheme, nowhere).Target())
-		pairs = append(pairs, pair{fence.Hop(t, "go", "to-"+name, h.HTTP, peer.Target()), peer})
+		peer := fence.Relay(t, c.kind, name, c.scheme, h.Outside.Relay(t, "go", untraced, c.scheme, nowhere).Target())
+		pairs = append(pairs, pair{fence.Relay(t, "go", "to-"+name, h.HTTP, peer.Target()), peer})
 	}
-	nginx := fence.Hop(t, "nginx", "nginx", h.H2C, nowhere)
-	toNginx := fence.Hop(t, "go", "to-nginx", h.HTTP, nginx.Target())
+	nginx := fence.Relay(t, "nginx", "nginx", h.H2C, nowhere)
+	toNginx := fence.Relay(t, "go", "to-nginx", h.HTTP, nginx.Target())
 	agent := fence.Agent(t, guessing)
 
 	t.Run("nginx/serves", func(t *testing.T) { callMany(t, agent, toNginx, nginx, "header") })
@@ -70,7 +71,7 @@ func TestHTTP2Peers(t *testing.T) {
 
 		t.Run(peer.Name+"/reads the header", func(t *testing.T) {
 			call := front.Do(t, h.Traced("/relay/echo/"))
-			client := agent.Expect(t, call.Caller, hopped(front, "relay", "/echo/", "go_context")).Children[0]
+			client := agent.Expect(t, call.Caller, relayedBy(front, "relay", "/echo/", "go_context")).Children[0]
 			agent.Expect(t, client.Context, peer.Serves.Server(peer.Name, "/echo/", 200))
 			agent.Carried(t, call, client)
 		})
@@ -80,7 +81,7 @@ func TestHTTP2Peers(t *testing.T) {
 			before := peer.Served(t)
 			for i, call := range front.Load(t, concurrency, n, func(i int) h.Request { return h.Traced("/relay/%s/echo/%d/%d", route, concurrency, i) }) {
 				rest := fmt.Sprintf("/echo/%d/%d", concurrency, i)
-				client := agent.Expect(t, call.Caller, hopped(front, "relay", "/"+route+rest, "go_context")).Children[0]
+				client := agent.Expect(t, call.Caller, relayedBy(front, "relay", "/"+route+rest, "go_context")).Children[0]
 				server := agent.Expect(t, client.Context, peer.Serves.Server(peer.Name, "/"+route+rest, 200))
 				check(call, server, peer.Calls.Client(peer.Name, rest, 200))
 			}
@@ -116,44 +117,48 @@ func TestHTTP2Peers(t *testing.T) {
 	}
 }
 
-// h2load loads a hop once ready has returned, and checks its own count against the spans of both.
-func h2load(t *testing.T, fence h.Place, agent *h.Agent, hop *h.Hop, ready func(*h.Process)) {
+// h2load loads a relay once ready has returned, and checks its own count against the spans of both.
+func h2load(t *testing.T, fence h.Place, agent *h.Agent, relay *h.Relay, ready func(*h.Process)) {
 	t.Helper()
 	const path = "/status/200/"
-	name, n := "h2load-"+hop.Name, h.Count(1000, 40)
+	name, n := "h2load-"+relay.Name, h.Count(1000, 40)
 	load := fence.Start(t, h.Command{Name: name, Args: []string{h.Tool(t, "h2load"), "-n", fmt.Sprint(n), "-c", "4", "-m", "32", "-i", "-"}})
 	ready(load)
-	fmt.Fprintln(load.Stdin, hop.Target().URL(path))
+	fmt.Fprintln(load.Stdin, relay.Target().URL(path))
 	load.Stdin.Close()
 	load.Wait(t)
 	if want := fmt.Sprintf("%d done, %[1]d succeeded, 0 failed, 0 errored", n); !strings.Contains(load.Stdout.String(), want) {
 		t.Fatalf("h2load does not report %q:\n%s", want, &load.Stdout)
 	}
 	for range n {
-		agent.Expect(t, root, hop.Serves.Client(name, path, 200).Over(hop.Serves.Server(hop.Name, path, 200).From(byLink).Common()))
+		agent.Expect(t, root, relay.Serves.Client(name, path, 200).Over(relay.Serves.Server(relay.Name, path, 200).From(byLink).Common()))
 	}
 }
 
 func TestH2Load(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
-	var hops []*h.Hop
+	var relays []*h.Relay
 	for _, kind := range []string{"go", "nginx", "node"} {
-		hops = append(hops, fence.Hop(t, kind, kind, h.H2C, nowhere))
+		relays = append(relays, fence.Relay(t, kind, kind, h.H2C, nowhere))
 	}
 	agent := fence.Agent(t)
 
-	for _, hop := range hops {
-		t.Run(hop.Name, func(t *testing.T) { h2load(t, fence, agent, hop, func(p *h.Process) { agent.Attached(t, p.Name, "") }) })
+	for _, relay := range relays {
+		t.Run(relay.Name, func(t *testing.T) {
+			h2load(t, fence, agent, relay, func(p *h.Process) { agent.Attached(t, p.Name, "") })
+		})
 	}
 }
 
 // All requests reach a proxy on one connection, and must not become one trace.
 func TestHTTP2AtAProxy(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Target{Scheme: h.HTTP, Addr: h.Outside.Backend(t).Addr}
-	proxies := []*h.Hop{fence.Hop(t, "go", "go", h.H2C, backend), fence.Hop(t, "nginx", "nginx", h.H2C, backend)}
-	grpcProxy := fence.Hop(t, "nginx", "nginx", h.GRPC, h.Outside.Hop(t, "go", untraced, h.GRPC, nowhere).Target())
+	proxies := []*h.Relay{fence.Relay(t, "go", "go", h.H2C, backend), fence.Relay(t, "nginx", "nginx", h.H2C, backend)}
+	grpcProxy := fence.Relay(t, "nginx", "nginx", h.GRPC, h.Outside.Relay(t, "go", untraced, h.GRPC, nowhere).Target())
 	agent := fence.Agent(t)
 	n := h.Count(200, 16)
 
@@ -163,7 +168,7 @@ func TestHTTP2AtAProxy(t *testing.T) {
 
 		t.Run(name+"/HTTP/1 out, with the traceparent", func(t *testing.T) {
 			for i, call := range door.Load(t, 16, n, func(i int) h.Request { return h.Traced("/forward/echo/%d", i) }) {
-				server := agent.Expect(t, call.Caller, hopped(proxy, "forward", fmt.Sprint("/echo/", i), "forwarded_header"))
+				server := agent.Expect(t, call.Caller, relayedBy(proxy, "forward", fmt.Sprint("/echo/", i), "forwarded_header"))
 				if hasHeader {
 					agent.Carried(t, call, server.Children[0])
 				} else {
@@ -192,7 +197,7 @@ func TestHTTP2AtAProxy(t *testing.T) {
 	t.Run("nginx/gRPC out", func(t *testing.T) {
 		for _, call := range fence.Door(t, grpcProxy.Target()).Load(t, 16, n, func(int) h.Request { return h.Traced("/echo/") }) {
 			passedOnUnchanged(t, call)
-			agent.Expect(t, call.Caller, hopped(grpcProxy, "", "", "forwarded_header"))
+			agent.Expect(t, call.Caller, relayedBy(grpcProxy, "", "", "forwarded_header"))
 		}
 		servedSince(t, grpcProxy, 0, n)
 	})

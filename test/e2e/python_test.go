@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/underspan/underspan/internal/rig"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -59,9 +60,8 @@ func (r *parentRun) expectFirstRequestsLinked(t *testing.T) {
 
 func TestPythonRightParentOrNone(t *testing.T) {
 	h.Long(t)
-	stage := pythonStage{parentStage{Place: h.NewFence(t), backend: h.Outside.Backend(t).Addr}}
-	stage.agent = stage.Agent(t)
-	stage.agent.IgnoreSpans()
+	t.Parallel()
+	stage := pythonStage{newParentStage(t)}
 
 	loops := map[string]pythonService{
 		"asyncio streams": pythonTasks(), "uvloop streams": pythonTasks("LOOP=uvloop"),
@@ -90,8 +90,8 @@ func TestPythonRightParentOrNone(t *testing.T) {
 			conn := run.process.Connect(t)
 			conn.Do(t, h.Request{Path: "/timer/echo/late"})
 			conn.Do(t, h.Request{Path: "/release/echo/late"})
-			if parent := run.parentOf(t, "/echo/late"); parent != "" {
-				t.Errorf("a timer's call after the response has the parent %s", parent)
+			if parent := run.parentOf(t, "/echo/late", "/timer/echo/late"); parent != "/timer/echo/late" {
+				t.Errorf("a timer's call after the response has the parent %q", parent)
 			}
 			if !strings.HasSuffix(name, "streams") {
 				return
@@ -158,6 +158,6 @@ func futurePython(t *testing.T) string {
 	section := file.Sections[symbols[i].Section]
 	image[symbols[i].Value-section.Addr+section.Offset+2] = 99
 	path := filepath.Join(t.TempDir(), "python3")
-	h.Check(t, os.WriteFile(path, image, 0o755))
+	h.Check(t, rig.WriteExecutable(path, image))
 	return path
 }

@@ -4,33 +4,34 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
 	"strings"
 	"sync/atomic"
 	"testing"
 
+	"github.com/underspan/underspan/internal/otlptest"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
 func TestARefusalKeepsTheBacklog(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const spans = 100
 	collector := &downCollector{seen: map[[8]byte]bool{}}
 	var refusal atomic.Int32
 	refusal.Store(http.StatusUnauthorized)
-	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	receiver := otlptest.Receiver(t, collector.take)
+	url := otlptest.Serve(t, nil, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if token := r.Header.Get("Authorization"); token != "fresh-token" {
 			http.Error(w, token+" has expired", int(refusal.Load()))
 			return
 		}
-		collector.ServeHTTP(w, r)
+		receiver.ServeHTTP(w, r)
 	}))
-	t.Cleanup(server.Close)
 	place, queue := h.NewFence(t), t.TempDir()
 	service := place.Service(t, "go", "")
 	start := func(token string) *h.Agent {
 		return place.CustomAgent(t, h.Command{Env: []string{
-			"UNDERSPAN_DISK_QUEUE=" + queue, "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT=" + server.URL, "OTEL_EXPORTER_OTLP_HEADERS=Authorization=" + token,
+			"UNDERSPAN_DISK_QUEUE=" + queue, "OTEL_EXPORTER_OTLP_TRACES_ENDPOINT=" + url + "/v1/traces", "OTEL_EXPORTER_OTLP_HEADERS=Authorization=" + token,
 		}})
 	}
 

@@ -45,9 +45,9 @@ func (m metered) traces(t *testing.T, p phase) (n float64) {
 	return n
 }
 
+// It runs alone, as it needs steady traffic.
 func TestRatesHold(t *testing.T) {
 	h.OnlyIfSlow(t)
-	t.Parallel()
 	fence := h.NewFence(t)
 	steered := fence.Program(t, "steered", h.Bin("service"), "")
 	limited := fence.Program(t, "limited", h.Bin("service"), "")

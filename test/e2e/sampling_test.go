@@ -23,15 +23,15 @@ func onTheWire(t *testing.T, call h.Call) h.Context {
 	return h.Context{Trace: parts[1], Span: parts[2], Unsampled: parts[3] == "00"}
 }
 
-// decided has a Go hop relay a request, claims its spans if the wire says that it is sampled, and reports that.
-func decided(t *testing.T, agent *h.Agent, hop *h.Hop, r h.Request) bool {
+// decided has a Go relay pass on a request, claims its spans if the wire says that it is sampled, and reports that.
+func decided(t *testing.T, agent *h.Agent, relay *h.Relay, r h.Request) bool {
 	t.Helper()
-	call := hop.Do(t, r)
+	call := relay.Do(t, r)
 	if onTheWire(t, call).Unsampled {
 		return false
 	}
 	path, _, _ := strings.Cut(r.Path, "?")
-	served := agent.Expect(t, r.Caller, relayed(hop.Name, "relay", strings.TrimPrefix(path, "/relay"), "go_context"))
+	served := agent.Expect(t, r.Caller, relayed(relay.Name, "relay", strings.TrimPrefix(path, "/relay"), "go_context"))
 	agent.Carried(t, call, served.Children[0])
 	return true
 }
@@ -47,14 +47,15 @@ func strategyServer(t *testing.T, strategy func(service string) string) (endpoin
 
 // A span of a request that is not sampled fails the test at its end, as nothing has claimed it.
 func TestAQuarterOfTheTracesIsExportedWhole(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	agent := fence.CustomAgent(t, h.Command{Env: []string{"OTEL_TRACES_SAMPLER=parentbased_traceidratio", "OTEL_TRACES_SAMPLER_ARG=0.25"}})
-	third := fence.Hop(t, "go", "third", h.HTTP, h.Target{Scheme: h.HTTP, Addr: backend.Addr})
-	second := fence.Hop(t, "go", "second", h.GRPC, third.Target())
-	first := fence.Hop(t, "go", "first", h.HTTP, second.Target())
-	hops := []*h.Hop{first, second, third}
-	for _, hop := range hops {
-		agent.Attached(t, hop.Name, "go")
+	third := fence.Relay(t, "go", "third", h.HTTP, h.Target{Scheme: h.HTTP, Addr: backend.Addr})
+	second := fence.Relay(t, "go", "second", h.GRPC, third.Target())
+	first := fence.Relay(t, "go", "first", h.HTTP, second.Target())
+	relays := []*h.Relay{first, second, third}
+	for _, relay := range relays {
+		agent.Attached(t, relay.Name, "go")
 	}
 
 	// A request is relayed one to three times, so that the flag is seen on each wire. A tenth each come with 00 and 01.
@@ -83,13 +84,13 @@ func TestAQuarterOfTheTracesIsExportedWhole(t *testing.T) {
 			sampled++
 		}
 		parent, path := call.Caller, call.Path
-		for _, hop := range hops {
-			served := agent.Expect(t, parent, hop.Serves.Server(hop.Name, path, 200).From(byLink))
+		for _, relay := range relays {
+			served := agent.Expect(t, parent, relay.Serves.Server(relay.Name, path, 200).From(byLink))
 			var relays bool
 			if path, relays = strings.CutPrefix(path, "/relay"); !relays {
 				break
 			}
-			parent = agent.Expect(t, served.Context, hop.Calls.Client(hop.Name, path, 200).From("go_context")).Context
+			parent = agent.Expect(t, served.Context, relay.Calls.Client(relay.Name, path, 200).From("go_context")).Context
 		}
 		if parent != wire {
 			t.Fatalf("%s: the last call had %v, but its span is %v", call.Path, wire, parent)
@@ -116,10 +117,10 @@ func TestSamplersAndRules(t *testing.T) {
 	h.Long(t)
 	t.Parallel()
 	fence, backend := h.NewFence(t), h.Target{Scheme: h.HTTP, Addr: h.Outside.Backend(t).Addr}
-	shop := fence.Hop(t, "go", "shop", h.HTTP, backend)
-	batch := fence.Hop(t, "go", "batch-7", h.HTTP, backend)
-	mirrored := fence.Hop(t, "go", "mirrored", h.H2C, mirror(t, h.HTTP))
-	rpc := fence.Hop(t, "go", "rpc", h.GRPC, backend)
+	shop := fence.Relay(t, "go", "shop", h.HTTP, backend)
+	batch := fence.Relay(t, "go", "batch-7", h.HTTP, backend)
+	mirrored := fence.Relay(t, "go", "mirrored", h.H2C, mirror(t, h.HTTP))
+	rpc := fence.Relay(t, "go", "rpc", h.GRPC, backend)
 	agent := configure(t, fence, "{}")
 
 	t.Run("rules", func(t *testing.T) {
@@ -134,11 +135,11 @@ sampling:
     - {header: user-agent, header_value: kube-probe/*, ratio: 0}
     - {service: batch-*, route: "/relay/echo/pay/{rest...}", ratio: 1}
     - {service: batch-*, header: x-tenant, header_value: blue, ratio: 1}
-    - {service: rpc, route: test.Hop/Call, ratio: 0}
+    - {service: rpc, route: test.Relay/Call, ratio: 0}
 `)
 		const none, yes, no = "", "01", "00"
 		for _, c := range []struct {
-			hop                  *h.Hop
+			relay                *h.Relay
 			rest, header, caller string
 			want                 bool
 		}{
@@ -172,8 +173,8 @@ sampling:
 				r.Caller = h.NewCaller()
 				r.Caller.Unsampled = c.caller == no
 			}
-			if got := decided(t, agent.Agent, c.hop, r); got != c.want {
-				t.Errorf("%s %+v: sampled is %v", c.hop.Name, r, got)
+			if got := decided(t, agent.Agent, c.relay, r); got != c.want {
+				t.Errorf("%s %+v: sampled is %v", c.relay.Name, r, got)
 			}
 		}
 
@@ -243,8 +244,8 @@ sampling:
 			}
 			return `{"probabilisticSampling": {"samplingRate": 0}}`
 		})
-		sampled := func(hop *h.Hop, rest string) bool {
-			return decided(t, agent.Agent, hop, h.Request{Path: "/relay/echo/" + rest})
+		sampled := func(relay *h.Relay, rest string) bool {
+			return decided(t, agent.Agent, relay, h.Request{Path: "/relay/echo/" + rest})
 		}
 		await := func(pay, other bool) {
 			t.Helper()

@@ -22,6 +22,7 @@ func unseen(t *testing.T, agent *h.Agent, service *h.Process) {
 }
 
 func TestFence(t *testing.T) {
+	t.Parallel()
 	fence, elsewhere, backend := h.NewFence(t), h.NewFence(t), h.Outside.Backend(t)
 	inside := fence.Program(t, "inside", h.Bin("service"), backend.Addr)
 	outside := elsewhere.Program(t, "outside", h.Bin("service"), backend.Addr)
@@ -63,6 +64,7 @@ func TestFence(t *testing.T) {
 
 func TestSelectByPID(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	chosen := fence.Program(t, "chosen", h.Bin("service"), backend.Addr)
 	other := fence.Program(t, "other", h.Bin("service"), backend.Addr)
@@ -87,6 +89,7 @@ func TestSelectByPID(t *testing.T) {
 	awaitGoProbes(t, agent, shell.Ready(t))
 }
 
+// It runs alone, as another test could take the port that it frees.
 func TestSelectByPort(t *testing.T) {
 	h.Long(t)
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
@@ -106,6 +109,7 @@ func TestSelectByPort(t *testing.T) {
 
 func TestSelectByExecutable(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	path := h.Install(t, "service", filepath.Join(t.TempDir(), "shop-api"))
 	chosen := fence.Program(t, "chosen", path, backend.Addr)
@@ -126,6 +130,7 @@ func TestSelectByExecutable(t *testing.T) {
 
 func TestServicesAreNamedAfterWhatTheyRun(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	env := []string{"BACKEND=" + backend.Addr}
 	services := map[string]*h.Process{

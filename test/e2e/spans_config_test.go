@@ -26,6 +26,7 @@ spans:
 
 func TestSpansFollowTheFile(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend, file := h.NewFence(t), h.Outside.Backend(t), filepath.Join(t.TempDir(), "underspan.yaml")
 	h.Check(t, os.WriteFile(file, []byte(spansConfig), 0o600))
 	python := fence.Service(t, "python", backend.Addr)

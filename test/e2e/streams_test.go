@@ -159,9 +159,8 @@ func (c *frameTalk) greet() {
 // request makes up a request that will be answered with status. Blocks must be sent in the order of their making.
 // A client that is not traced adds a traceparent, as the last field.
 func (c *frameTalk) request(method string, status int, more ...hpack.HeaderField) *stream {
-	paths++
 	x := &stream{id: c.nextID, status: status}
-	x.path = fmt.Sprint("/talk.Frames/N", 100_000+paths)
+	x.path = fmt.Sprint("/talk.Frames/N", 100_000+paths.Add(1))
 	x.client = h.H2C.Client(c.client.Name, x.path, status).Method(method)
 	x.server = h.H2C.Server(c.server.Name, x.path, status).Method(method).From(c.link)
 	x.fields = append(fields(":method: "+method, ":scheme: http", ":authority: test", ":path: "+x.path), more...)

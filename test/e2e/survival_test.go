@@ -103,6 +103,7 @@ func (tr *traffic) finish() {
 
 func TestAgentKilledUnderLoad(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	golang := fence.Service(t, "go", backend.Addr)
 	load := startTraffic(t, golang, fence.Service(t, "python", backend.Addr), fence.Service(t, "nginx", backend.Addr))
@@ -137,13 +138,14 @@ func TestAgentKilledUnderLoad(t *testing.T) {
 
 func TestAgentRunTwice(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	golang := fence.Service(t, "go", backend.Addr)
 	load := startTraffic(t, golang, fence.Service(t, "python", backend.Addr))
 	first, second := fence.Agent(t), fence.Agent(t)
 	for _, agent := range []*h.Agent{first, second} {
 		agent.IgnoreSpans()
-		// Each meets connections in the middle of a message, and a socket can be enrolled by only one of them.
+		// Each meets connections in the middle of a message, and a socket can be in only one sockhash.
 		agent.Tolerate("framing_lost", "inject_failed", "enrol_failed")
 	}
 	for range h.Count(20, 2) {
@@ -163,6 +165,7 @@ func TestAgentRunTwice(t *testing.T) {
 
 func TestRingOverflow(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.Agent(t, "--ring-size", "16384")
@@ -218,6 +221,7 @@ func TestRingOverflow(t *testing.T) {
 
 func TestMoreConnectionsThanRoom(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	const room, beyond = 64, 16
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)

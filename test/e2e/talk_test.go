@@ -8,12 +8,13 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	h "github.com/underspan/underspan/test/internal/harness"
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 const ok = "HTTP/1.1 200 OK\r\nContent-Length: 2\r\n\r\nok"
@@ -27,11 +28,11 @@ type scenario struct {
 	run  func(*talk)
 }
 
-// arrangement is two puppets, either of which may be traced. Every scenario must hold in every arrangement.
+// arrangement is two peers, either of which may be traced. Every scenario must hold in every arrangement.
 type arrangement struct {
 	name           string
 	agent          *h.Agent
-	client, server *h.Puppet
+	client, server *h.Peer
 	addr           string
 	// header says that the client's requests must be given a header, and link how the server finds its parent.
 	header bool
@@ -40,14 +41,14 @@ type arrangement struct {
 	blocking bool
 }
 
-// untraced is the name of a puppet outside the fence.
+// untraced is the name of a peer outside the fence.
 const untraced = "untraced"
 
-// arrangements starts an agent and puppets. The first arrangement is the control: nothing in it is traced.
+// arrangements starts an agent and peers. The first arrangement is the control: nothing in it is traced.
 // A guest has time only for "both" and, without -short, for those named.
 func arrangements(t *testing.T, inGuest ...string) []arrangement {
 	fence := h.NewFence(t)
-	client, server, outsider := fence.Puppet(t, "client"), fence.Puppet(t, "server"), h.Outside.Puppet(t, untraced)
+	client, server, outsider := fence.Peer(t, "client"), fence.Peer(t, "server"), h.Outside.Peer(t, untraced)
 	agent := fence.Agent(t)
 	const tcp = "127.0.0.1:0"
 	all := []arrangement{
@@ -85,15 +86,15 @@ func (a arrangement) play(t *testing.T, scenarios ...scenario) {
 
 // end is one end of a connection, with the calls that it uses.
 type end struct {
-	*h.Puppet
+	*h.Peer
 	fd            int
-	send, receive puppet.Op
+	send, receive scripted.Op
 	pieces, flags int
 	// room is the size of its reads.
 	room   int
 	closed bool
 	// reading, if set, is a read that has begun. The next one waits for it instead.
-	reading func() puppet.Result
+	reading func() scripted.Result
 }
 
 // exchange is a request that the scenario has made up, and what must come of it.
@@ -128,7 +129,7 @@ type talk struct {
 }
 
 // paths numbers the requests of all talks.
-var paths int
+var paths atomic.Int64
 
 func (a arrangement) open(t *testing.T) *talk {
 	return a.openVia(t, func(bound string) string { return bound })
@@ -137,22 +138,22 @@ func (a arrangement) open(t *testing.T) *talk {
 // openVia has the client connect to what via makes of the address that the server has bound.
 func (a arrangement) openVia(t *testing.T, via func(string) string) *talk {
 	t.Helper()
-	listener := a.server.Do(t, puppet.Order{Op: puppet.Listen, Addr: a.addr})
-	defer a.server.Do(t, puppet.Order{Op: puppet.Close, FD: listener.N})
-	newEnd := func(p *h.Puppet, order puppet.Order) *end {
-		return &end{Puppet: p, fd: p.Do(t, order).N, send: puppet.Write, receive: puppet.Read, pieces: 1, room: 64 << 10}
+	listener := a.server.Do(t, scripted.Order{Op: scripted.Listen, Addr: a.addr})
+	defer a.server.Do(t, scripted.Order{Op: scripted.Close, FD: listener.N})
+	newEnd := func(p *h.Peer, order scripted.Order) *end {
+		return &end{Peer: p, fd: p.Do(t, order).N, send: scripted.Write, receive: scripted.Read, pieces: 1, room: 64 << 10}
 	}
-	connect := puppet.Order{Op: puppet.Connect, Addr: via(string(listener.Data))}
+	connect := scripted.Order{Op: scripted.Connect, Addr: via(string(listener.Data))}
 	if !a.blocking {
 		connect.Flags = unix.SOCK_NONBLOCK
 	}
 	c := &talk{arrangement: a, t: t, mayWithhold: a.blocking}
 	c.client = newEnd(a.client, connect)
-	c.server = newEnd(a.server, puppet.Order{Op: puppet.Accept, FD: listener.N})
+	c.server = newEnd(a.server, scripted.Order{Op: scripted.Accept, FD: listener.N})
 	t.Cleanup(func() {
 		for _, e := range []*end{c.client, c.server} {
 			if !e.closed { // The scenario failed, perhaps with a call still blocked.
-				e.Begin(t, puppet.Order{Op: puppet.Shutdown, FD: e.fd, N: unix.SHUT_RDWR})()
+				e.Begin(t, scripted.Order{Op: scripted.Shutdown, FD: e.fd, N: unix.SHUT_RDWR})()
 			}
 		}
 	})
@@ -172,22 +173,21 @@ func (c *talk) needTCP() {
 	}
 }
 
-func (c *talk) do(e *end, op puppet.Op, n int) int {
+func (c *talk) do(e *end, op scripted.Op, n int) int {
 	c.t.Helper()
-	e.closed = e.closed || op == puppet.Close || op == puppet.Reset
-	return e.Do(c.t, puppet.Order{Op: op, FD: e.fd, N: n}).N
+	e.closed = e.closed || op == scripted.Close || op == scripted.Reset
+	return e.Do(c.t, scripted.Order{Op: op, FD: e.fd, N: n}).N
 }
 
 func (c *talk) set(e *end, level, option, value int) {
 	c.t.Helper()
-	e.Do(c.t, puppet.Order{Op: puppet.SetOption, FD: e.fd, Level: level, Option: option, N: value})
+	e.Do(c.t, scripted.Order{Op: scripted.SetOption, FD: e.fd, Level: level, Option: option, N: value})
 }
 
 // request makes up a request that will be answered with status. A client that is not traced adds a traceparent,
 // as the last header.
 func (c *talk) request(method string, status int, headers ...string) *exchange {
-	paths++
-	x := &exchange{path: fmt.Sprint("/talk/", 100_000+paths)}
+	x := &exchange{path: fmt.Sprint("/talk/", 100_000+paths.Add(1))}
 	x.client = h.Client(c.client.Name, x.path, status).Method(method)
 	x.server = h.Server(c.server.Name, x.path, status).Method(method).From(c.link)
 	if c.client.Name == untraced {
@@ -304,7 +304,7 @@ func (c *talk) transfer(from *end, part string, deliver func([]byte)) {
 	c.t.Helper()
 	for data := []byte(part); len(data) > 0; {
 		now := data
-		if from.send == puppet.SpliceOut {
+		if from.send == scripted.SpliceOut {
 			now = data[:min(len(data), 32<<10)]
 		}
 		written := c.begin(from, now)
@@ -316,13 +316,13 @@ func (c *talk) transfer(from *end, part string, deliver func([]byte)) {
 	}
 }
 
-func (c *talk) begin(e *end, data []byte) func() puppet.Result {
-	return e.Begin(c.t, puppet.Order{Op: e.send, FD: e.fd, Data: data, Pieces: e.pieces, Flags: e.flags})
+func (c *talk) begin(e *end, data []byte) func() scripted.Result {
+	return e.Begin(c.t, scripted.Order{Op: e.send, FD: e.fd, Data: data, Pieces: e.pieces, Flags: e.flags})
 }
 
 func (c *talk) beginRead(e *end) {
 	if e.reading == nil {
-		e.reading = e.Begin(c.t, puppet.Order{Op: e.receive, FD: e.fd, N: e.room, Pieces: e.pieces})
+		e.reading = e.Begin(c.t, scripted.Order{Op: e.receive, FD: e.fd, N: e.room, Pieces: e.pieces})
 	}
 }
 
@@ -350,9 +350,9 @@ func (c *talk) sees(e *end, want error) {
 // hangUp has one end close the connection, and the other notice and do the same.
 func (c *talk) hangUp(first, second *end) {
 	c.t.Helper()
-	c.do(first, puppet.Close, 0)
+	c.do(first, scripted.Close, 0)
 	c.sees(second, io.EOF)
-	c.do(second, puppet.Close, 0)
+	c.do(second, scripted.Close, 0)
 }
 
 func difference(got, want []byte) string {

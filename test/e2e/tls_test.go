@@ -29,30 +29,31 @@ func curl(t *testing.T, fence h.Place, agent *h.Agent, version string, urls ...s
 }
 
 func TestHTTPSChainIsOneTrace(t *testing.T) {
+	t.Parallel()
 	fence := h.NewFence(t)
 	kinds := []string{"nginx", "go"}
 	if !testing.Short() {
 		kinds = append(kinds, "python", "node", "asyncio")
 	}
-	hops, next := make([]*h.Hop, len(kinds)), secureBackend(t, h.Outside)
+	relays, next := make([]*h.Relay, len(kinds)), secureBackend(t, h.Outside)
 	for i := len(kinds) - 1; i >= 0; i-- {
-		hops[i] = fence.Hop(t, kinds[i], kinds[i], h.HTTPS, next)
-		next = hops[i].Target()
+		relays[i] = fence.Relay(t, kinds[i], kinds[i], h.HTTPS, next)
+		next = relays[i].Target()
 	}
 	agent := fence.Agent(t, guessing)
 
 	// The first request makes each connection, and the others reuse it.
 	var paths, urls []string
 	for i := range h.Count(20, 3) {
-		paths = append(paths, fmt.Sprint(strings.Repeat("/relay", len(hops)), "/echo/", i))
+		paths = append(paths, fmt.Sprint(strings.Repeat("/relay", len(relays)), "/echo/", i))
 		urls = append(urls, next.URL(paths[i]))
 	}
 	curl(t, fence, agent, "--http1.1", urls...)
 	for i, rest := range paths {
 		span := agent.Expect(t, root, h.HTTPS.Client("curl", rest, 200).With("url.full", urls[i]))
-		for _, hop := range hops {
+		for _, relay := range relays {
 			rest = strings.TrimPrefix(rest, "/relay")
-			span = agent.Expect(t, span.Context, hopped(hop, "relay", rest, sourceOf(hop.Name)).From(byLink)).Children[0]
+			span = agent.Expect(t, span.Context, relayedBy(relay, "relay", rest, sourceOf(relay.Name)).From(byLink)).Children[0]
 		}
 	}
 }
@@ -60,24 +61,25 @@ func TestHTTPSChainIsOneTrace(t *testing.T) {
 // Python's threads use a socket BIO. Its asyncio and Node use memory BIOs, and Node has OpenSSL linked in.
 func TestHTTPS(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), secureBackend(t, h.Outside)
-	var hops []*h.Hop
+	var relays []*h.Relay
 	for _, kind := range []string{"go", "python", "asyncio", "node", "nginx"} {
-		hops = append(hops, fence.Hop(t, kind, kind, h.HTTPS, backend))
+		relays = append(relays, fence.Relay(t, kind, kind, h.HTTPS, backend))
 	}
 	agent := fence.Agent(t, guessing)
 
-	for _, hop := range hops {
-		name := hop.Name
+	for _, relay := range relays {
+		name := relay.Name
 		t.Run(name+"/server spans", func(t *testing.T) {
-			for i, call := range hop.Load(t, h.Count(16, 4), h.Count(300, 20), func(i int) h.Request { return h.Traced("/status/%d/%d", statusOf(i), i) }) {
-				agent.Expect(t, call.Caller, h.HTTPS.Server(name, call.Path, statusOf(i)).With("server.port", hop.Port()))
+			for i, call := range relay.Load(t, h.Count(16, 4), h.Count(300, 20), func(i int) h.Request { return h.Traced("/status/%d/%d", statusOf(i), i) }) {
+				agent.Expect(t, call.Caller, h.HTTPS.Server(name, call.Path, statusOf(i)).With("server.port", relay.Port()))
 			}
 		})
 
 		// The peer's port shows that plaintext has been tied to the right one of many sockets.
 		t.Run(name+"/each span has its own connection", func(t *testing.T) {
-			conns := []*h.Conn{hop.Connect(t), hop.Connect(t), hop.Connect(t)}
+			conns := []*h.Conn{relay.Connect(t), relay.Connect(t), relay.Connect(t)}
 			for i := range 3 * len(conns) {
 				conn := conns[i%len(conns)]
 				call := conn.Do(t, h.Traced("/status/200/turn/%d", i))
@@ -87,8 +89,8 @@ func TestHTTPS(t *testing.T) {
 		})
 
 		t.Run(name+"/many calls at once", func(t *testing.T) {
-			for i, call := range hop.Load(t, h.Count(16, 4), h.Count(150, 12), func(i int) h.Request { return h.Traced("/forward/echo/%d", i) }) {
-				agent.Expect(t, call.Caller, hopped(hop, "forward", fmt.Sprint("/echo/", i), "forwarded_header"))
+			for i, call := range relay.Load(t, h.Count(16, 4), h.Count(150, 12), func(i int) h.Request { return h.Traced("/forward/echo/%d", i) }) {
+				agent.Expect(t, call.Caller, relayedBy(relay, "forward", fmt.Sprint("/echo/", i), "forwarded_header"))
 				if name != "go" { // Go's may be rewritten before it is encrypted.
 					passedOnUnchanged(t, call)
 				}
@@ -98,13 +100,13 @@ func TestHTTPS(t *testing.T) {
 		// A change to one byte of ciphertext would fail the record's check, and so the connection.
 		t.Run(name+"/bodies of many records arrive intact", func(t *testing.T) {
 			blob := h.Blob(h.Count(2<<20, 100<<10))
-			rest, conn := fmt.Sprint("/blob/", len(blob)), hop.Connect(t)
+			rest, conn := fmt.Sprint("/blob/", len(blob)), relay.Connect(t)
 			for range 2 {
 				call := conn.Do(t, h.Traced("/relay%s", rest))
 				if got := h.Digest(call.Answer); got != h.Digest(blob) {
 					t.Fatalf("got %d and the body %s, want %s", call.Status, got, h.Digest(blob))
 				}
-				agent.Expect(t, call.Caller, hopped(hop, "relay", rest, sourceOf(name)))
+				agent.Expect(t, call.Caller, relayedBy(relay, "relay", rest, sourceOf(name)))
 			}
 			upload := h.Traced("/status/200/upload")
 			upload.Body = []byte(fill(fakeRequest, 40<<10))
@@ -116,6 +118,7 @@ func TestHTTPS(t *testing.T) {
 // A traced process that passes on TLS records has no plaintext, whatever their bytes look like.
 func TestCiphertextIsNeitherParsedNorChanged(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	record := func(kind, length int) string { return string([]byte{byte(kind), 3, 3}) + be32(uint32(length))[2:] }
 	const handshake, data = 22, 23
 	playAll(t, arrangements(t), []scenario{{"records", func(c *talk) {
@@ -131,16 +134,17 @@ func TestCiphertextIsNeitherParsedNorChanged(t *testing.T) {
 
 func TestHTTP2OverTLS(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	chains := []goChain{newGoChain(t, fence, "go", h.GRPCS), newGoChain(t, fence, "go", h.H2)}
-	last := fence.Hop(t, "go", "last", h.GRPCS, nowhere)
-	peers := []*h.Hop{
-		fence.Hop(t, "node", "node-grpcs", h.GRPCS, last.Target()),
-		fence.Hop(t, "node", "node-h2", h.H2, nowhere), fence.Hop(t, "nginx", "nginx", h.H2, nowhere),
+	last := fence.Relay(t, "go", "last", h.GRPCS, nowhere)
+	peers := []*h.Relay{
+		fence.Relay(t, "node", "node-grpcs", h.GRPCS, last.Target()),
+		fence.Relay(t, "node", "node-h2", h.H2, nowhere), fence.Relay(t, "nginx", "nginx", h.H2, nowhere),
 	}
-	var fronts []*h.Hop
+	var fronts []*h.Relay
 	for _, peer := range peers {
-		fronts = append(fronts, fence.Hop(t, "go", "to-"+peer.Name, h.HTTP, peer.Target()))
+		fronts = append(fronts, fence.Relay(t, "go", "to-"+peer.Name, h.HTTP, peer.Target()))
 	}
 	agent := fence.Agent(t, guessing)
 
@@ -157,8 +161,8 @@ func TestHTTP2OverTLS(t *testing.T) {
 
 	t.Run("gRPC from Go through Node to Go", func(t *testing.T) {
 		for _, call := range fronts[0].Load(t, 1, h.Count(20, 3), func(int) h.Request { return h.Traced("/relay/relay/echo/") }) {
-			span := agent.Expect(t, call.Caller, hopped(fronts[0], "relay", "/relay/echo/", "go_context")).Children[0]
-			span = agent.Expect(t, span.Context, hopped(peers[0], "relay", "/echo/", "guessed").From(byLink)).Children[0]
+			span := agent.Expect(t, call.Caller, relayedBy(fronts[0], "relay", "/relay/echo/", "go_context")).Children[0]
+			span = agent.Expect(t, span.Context, relayedBy(peers[0], "relay", "/echo/", "guessed").From(byLink)).Children[0]
 			agent.Expect(t, span.Context, h.RPCServer("last", h.Unary, 0).From(byLink))
 		}
 	})
@@ -178,6 +182,7 @@ func TestHTTP2OverTLS(t *testing.T) {
 
 func TestGnuTLS(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	// The server listens on every address, so it gets a network of its own.
 	host, _ := h.TwoHosts(t)
 	cert, addr := h.Certificate(t), host.FreeAddr(t)
@@ -203,6 +208,7 @@ func TestGnuTLS(t *testing.T) {
 
 func TestOpenSSLThatIsHardToFind(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), secureBackend(t, h.Outside)
 	python := []string{h.Tool(t, h.Python), "-S", h.Bin("late.py")}
 	env := []string{"BACKEND=https://" + backend.Addr}
@@ -241,6 +247,7 @@ func TestOpenSSLThatIsHardToFind(t *testing.T) {
 
 func TestExecSeesTLSFromTheFirstByte(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence := h.NewFence(t)
 	url := secureBackend(t, h.Outside).URL("/echo/first-byte")
 	p := h.Outside.Start(t, h.Command{Args: fence.Underspan(t, "exec", "--", h.Tool(t, "curl"), "--silent", "--fail", "--insecure", url)})
@@ -252,16 +259,17 @@ func TestExecSeesTLSFromTheFirstByte(t *testing.T) {
 
 func TestTCPOptionJoinsTLSOnTwoHosts(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	near, far := h.TwoHosts(t)
-	type pair struct{ front, remote *h.Hop }
+	type pair struct{ front, remote *h.Relay }
 	var pairs []pair
 	for _, c := range []struct {
 		front, remote string
 		scheme        h.Scheme
 	}{{"go", "nginx", h.HTTPS}, {"python", "go", h.HTTPS}, {"node", "asyncio", h.HTTPS}, {"go", "go", h.GRPCS}} {
 		name := fmt.Sprint(c.front, "-", c.scheme, "-", c.remote)
-		remote := far.Hop(t, c.remote, name, c.scheme, nowhere)
-		pairs = append(pairs, pair{near.Hop(t, c.front, name, h.HTTP, remote.Target()), remote})
+		remote := far.Relay(t, c.remote, name, c.scheme, nowhere)
+		pairs = append(pairs, pair{near.Relay(t, c.front, name, h.HTTP, remote.Target()), remote})
 	}
 	nearAgent, farAgent := near.Agent(t, guessing, "--propagation", "tcp-option"), far.Agent(t, "--propagation", "tcp-option")
 
@@ -270,7 +278,7 @@ func TestTCPOptionJoinsTLSOnTwoHosts(t *testing.T) {
 			kind, _, _ := strings.Cut(p.front.Name, "-")
 			for _, call := range p.front.Load(t, 1, h.Count(50, 4), func(i int) h.Request { return h.Traced("/relay/status/200/%d", i) }) {
 				rest := strings.TrimPrefix(call.Path, "/relay")
-				client := nearAgent.Expect(t, call.Caller, hopped(p.front, "relay", rest, sourceOf(kind))).Children[0]
+				client := nearAgent.Expect(t, call.Caller, relayedBy(p.front, "relay", rest, sourceOf(kind))).Children[0]
 				farAgent.Expect(t, client.Context, p.remote.Serves.Server(p.remote.Name, rest, 200).From("tcp_option"))
 			}
 		})

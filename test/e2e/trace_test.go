@@ -11,6 +11,7 @@ import (
 )
 
 func TestOneRequest(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.Agent(t)
@@ -55,6 +56,7 @@ func inOrder(t *testing.T, moments ...time.Time) {
 func statusOf(i int) int { return []int{200, 404, 200, 503, 200}[i%5] }
 
 func TestEveryRequestIsInItsCallersTrace(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	services := fence.Services(t, backend.Addr, "go", "python")
 	agent := fence.Agent(t)
@@ -82,6 +84,7 @@ func TestEveryRequestIsInItsCallersTrace(t *testing.T) {
 }
 
 func TestEventLoops(t *testing.T) {
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	services := []*h.Process{fence.Service(t, "nginx", backend.Addr)}
 	if !testing.Short() {
@@ -140,6 +143,7 @@ func childOrRoot(t *testing.T, agent *h.Agent, parent h.Context, want h.Want) *h
 
 func TestChainOfServicesIsOneTrace(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	next := backend.Addr
 	for _, kind := range []string{"python", "c", "go", "nginx", "node"} {
@@ -166,6 +170,7 @@ func TestChainOfServicesIsOneTrace(t *testing.T) {
 
 func TestConnectionsOlderThanTheAgent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	conns := map[string]*h.Conn{}
 	for _, kind := range []string{"go", "python", "nginx"} {
@@ -185,6 +190,7 @@ func TestConnectionsOlderThanTheAgent(t *testing.T) {
 
 func TestIncomingTraceparent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.Agent(t)
@@ -243,6 +249,7 @@ func TestIncomingTraceparent(t *testing.T) {
 
 func TestForwardedTraceparent(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	services := fence.Services(t, backend.Addr, "go", "asyncio", "nginx")
 	agent := fence.Agent(t)
@@ -284,6 +291,7 @@ func passedOnUnchanged(t *testing.T, call h.Call) {
 
 func TestPropagationOff(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t)
 	inner := fence.Service(t, "python", backend.Addr)
 	outer := fence.Service(t, "go", inner.Addr)
@@ -303,7 +311,7 @@ func TestPropagationOff(t *testing.T) {
 
 	// Each of many requests on one connection finds its own other end.
 	ends := arrangement{
-		agent: agent, client: fence.Puppet(t, "client"), server: fence.Puppet(t, "server"),
+		agent: agent, client: fence.Peer(t, "client"), server: fence.Peer(t, "server"),
 		addr: "127.0.0.1:0", link: "same_node",
 	}
 	agent.Attached(t, "client", "go")

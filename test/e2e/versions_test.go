@@ -10,20 +10,20 @@ import (
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
-// hopBuild is one way to compile the Go hop. All are stripped.
-type hopBuild struct {
+// relayBuild is one way to compile the Go relay. All are stripped.
+type relayBuild struct {
 	toolchain, linking string
 	// oldGRPC takes the libraries that testdata/old.mod names, which are four years older than the agent's.
 	oldGRPC bool
 }
 
-func (b hopBuild) String() string {
+func (b relayBuild) String() string {
 	return b.toolchain + "-" + b.linking + map[bool]string{true: "-old-grpc"}[b.oldGRPC]
 }
 
-func (b hopBuild) build(t *testing.T) string {
+func (b relayBuild) build(t *testing.T) string {
 	t.Helper()
-	out := filepath.Join(t.TempDir(), "hop")
+	out := filepath.Join(t.TempDir(), "relay")
 	command, env := "go", []string{"GOWORK=off", "GOFLAGS=", "CGO_ENABLED=0"}
 	switch b.toolchain {
 	case "go1.19":
@@ -38,7 +38,7 @@ func (b hopBuild) build(t *testing.T) string {
 	case "cgo":
 		args, env = append(args, "-ldflags=-s -w -linkmode=external"), append(env, "CGO_ENABLED=1", "CC="+h.Tool(t, "gcc"))
 	}
-	dir := "../internal/programs/hop"
+	dir := "../internal/programs/relay"
 	if b.oldGRPC {
 		module := t.TempDir()
 		h.Check(t, os.CopyFS(module, os.DirFS(dir)))
@@ -59,7 +59,7 @@ func TestGoVersions(t *testing.T) {
 	if os.Getenv("UNDERSPAN_TEST_GO_MATRIX") != "1" {
 		t.Skip("compiles for minutes, so it needs UNDERSPAN_TEST_GO_MATRIX=1")
 	}
-	for _, b := range []hopBuild{
+	for _, b := range []relayBuild{
 		{"go1.19", "plain", true}, {"go1.19", "pie", true}, {"go1.19", "cgo", true},
 		{"go1.26", "plain", true}, {"go1.26", "pie", false}, {"go1.26", "cgo", false},
 		{"go1.27", "plain", false}, {"go1.27", "pie", false}, {"go1.27", "cgo", false},

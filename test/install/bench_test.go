@@ -4,12 +4,13 @@ import (
 	"regexp"
 	"testing"
 
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/test/internal/harness"
 )
 
-// The figures are not judged. The benchmark itself fails if a span is neither received nor counted as lost.
+// The figures are not checked. The benchmark itself fails if a span is neither received nor counted as lost.
 func TestBenchRunsAndCountsSpans(t *testing.T) {
-	needRoot(t)
+	testenv.NeedRoot(t)
 	harness.OnlyIfSlow(t)
 	flags := "BENCHFLAGS=-rounds 1 -duration 1s -sides '^(underspan|sdk)$$' -run 'go-call|grpc|node'"
 	report := output(t, command(checkout, "make", "bench", "BIN="+t.TempDir(), flags))

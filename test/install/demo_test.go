@@ -2,8 +2,6 @@ package install
 
 import (
 	"errors"
-	"fmt"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -15,13 +13,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/cilium/ebpf"
-
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/test/internal/harness"
 )
 
 func TestDemo(t *testing.T) {
-	needRoot(t)
+	testenv.NeedRoot(t)
 	bin := t.TempDir()
 
 	t.Run("shows three joined traces", func(t *testing.T) {
@@ -45,7 +42,7 @@ func TestDemo(t *testing.T) {
 	for name, signal := range map[string]syscall.Signal{"Ctrl-C": syscall.SIGINT, "a closed terminal": syscall.SIGHUP} {
 		t.Run("clears up after "+name, func(t *testing.T) {
 			demo := startDemo(t, bin)
-			demo.signal(signal)
+			demo.SignalGroup(signal)
 			demo.await(`demo: interrupted`, harness.Patience)
 			if demo.wait() == nil {
 				t.Errorf("make reports success:\n%s", demo.text())
@@ -95,10 +92,7 @@ func startDemo(t *testing.T, bin string) *session {
 	if len(processes) != 5 {
 		t.Errorf("%d processes run, want the demo, the agent and three services", len(processes))
 	}
-	objects := bpfObjects(processes)
-	if len(objects) == 0 {
-		t.Error("no process of the demo holds a BPF object")
-	}
+	objects := harness.ObjectsOf(t, processes...)
 	t.Cleanup(func() {
 		if left := running(bin); len(left) > 0 {
 			t.Errorf("processes left behind: %v", left)
@@ -110,57 +104,19 @@ func startDemo(t *testing.T, bin string) *session {
 			t.Errorf("temporary files left behind: %v, %v", files, err)
 		}
 		// The kernel frees these a little after their last user.
-		for _, object := range objects {
-			harness.Eventually(t, object.gone)
-		}
+		harness.Eventually(t, objects.Gone)
 	})
 	return demo
 }
 
-// running returns the /proc folders of the processes whose executable is below dir.
-func running(dir string) (processes []string) {
+// running returns the processes whose executable is below dir.
+func running(dir string) (pids []int) {
 	links, _ := filepath.Glob("/proc/[0-9]*/exe") // The pattern is well formed.
 	for _, link := range links {
 		if exe, err := os.Readlink(link); err == nil && strings.HasPrefix(exe, dir+"/") {
-			processes = append(processes, filepath.Dir(link))
+			pid, _ := strconv.Atoi(filepath.Base(filepath.Dir(link))) // Only a PID starts with a digit there.
+			pids = append(pids, pid)
 		}
 	}
-	return processes
-}
-
-type bpfObject struct {
-	kind string
-	id   int
-}
-
-func bpfObjects(processes []string) (objects []bpfObject) {
-	field := regexp.MustCompile(`(?m)^(prog|map)_id:\s+(\d+)$`)
-	for _, process := range processes {
-		descriptors, _ := filepath.Glob(process + "/fdinfo/*")
-		for _, descriptor := range descriptors {
-			info, _ := os.ReadFile(descriptor) // It may have been closed since.
-			if m := field.FindSubmatch(info); m != nil {
-				id, _ := strconv.Atoi(string(m[2]))
-				objects = append(objects, bpfObject{string(m[1]), id})
-			}
-		}
-	}
-	return objects
-}
-
-func (o bpfObject) gone() (err error) {
-	var handle io.Closer
-	if o.kind == "map" {
-		handle, err = ebpf.NewMapFromID(ebpf.MapID(o.id))
-	} else {
-		handle, err = ebpf.NewProgramFromID(ebpf.ProgramID(o.id))
-	}
-	switch {
-	case errors.Is(err, fs.ErrNotExist):
-		return nil
-	case err != nil:
-		return err
-	}
-	handle.Close()
-	return fmt.Errorf("BPF %s %d is left behind", o.kind, o.id)
+	return pids
 }

@@ -9,13 +9,14 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/test/internal/harness"
 )
 
 const version = "v0.0.1"
 
 func TestAReleaseArchiveTraces(t *testing.T) {
-	needRoot(t)
+	testenv.NeedRoot(t)
 	dist := t.TempDir()
 	output(t, command(checkout, "make", "dist", "DIST="+dist, "VERSION="+version, "ARCHES="+runtime.GOARCH))
 	name := "underspan_" + version + "_linux_" + runtime.GOARCH
@@ -40,7 +41,7 @@ func TestAReleaseArchiveTraces(t *testing.T) {
 }
 
 func TestGoInstallFromAGitURLTraces(t *testing.T) {
-	needRoot(t)
+	testenv.NeedRoot(t)
 	const module = "github.com/underspan/underspan"
 	harness.Tool(t, "git")
 	dir := t.TempDir()
@@ -86,7 +87,7 @@ func tracePython(t *testing.T, underspan string) {
 	}
 	server.await(`(?m)^trace [0-9a-f]{32} .* 1 span\n +http\.server +GET /hello\.txt +200 `, harness.Patience)
 
-	harness.Check(t, server.cmd.Process.Signal(os.Interrupt))
+	harness.Check(t, server.Cmd.Process.Signal(os.Interrupt))
 	if err := server.wait(); err != nil {
 		t.Errorf("after SIGINT: %v\n%s", err, server.text())
 	}

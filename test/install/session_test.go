@@ -1,17 +1,17 @@
 package install
 
 import (
+	"context"
 	"errors"
-	"fmt"
-	"os"
 	"os/exec"
-	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
 	"time"
 
+	"github.com/underspan/underspan/internal/rig"
 	"github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -21,23 +21,10 @@ const (
 	patience = 10 * time.Minute
 )
 
-func needRoot(t *testing.T) {
-	t.Helper()
-	if os.Geteuid() != 0 {
-		harness.Missing(t, "root")
-	}
-}
-
 // command returns a command that sees neither the agent's settings nor those of a make that runs this test.
 func command(dir string, args ...string) *exec.Cmd {
-	inherited := regexp.MustCompile(`^(OTEL_|UNDERSPAN_|MAKE|MFLAGS=)`)
 	cmd := exec.Command(args[0], args[1:]...)
-	cmd.Dir = dir
-	for _, variable := range cmd.Environ() {
-		if !inherited.MatchString(variable) {
-			cmd.Env = append(cmd.Env, variable)
-		}
-	}
+	cmd.Dir, cmd.Env = dir, slices.DeleteFunc(rig.Environ(), regexp.MustCompile(`^(MAKE|MFLAGS=|PWD=)`).MatchString)
 	return cmd
 }
 
@@ -58,78 +45,46 @@ func output(t *testing.T, cmd *exec.Cmd) string {
 
 // A session is a job as a shell would run it: a process group whose two output streams go to one place.
 type session struct {
-	t    *testing.T
-	cmd  *exec.Cmd
-	log  string
-	done chan struct{}
-	err  error
+	*rig.Process
+	t   *testing.T
+	log rig.Output
 }
 
 func start(t *testing.T, cmd *exec.Cmd) *session {
 	t.Helper()
-	s := &session{t: t, cmd: cmd, log: filepath.Join(t.TempDir(), "output"), done: make(chan struct{})}
-	log, err := os.Create(s.log)
+	s := &session{t: t}
+	cmd.Stdout, cmd.Stderr = &s.log, &s.log
+	var err error
+	s.Process, err = rig.Spawn(cmd, "")
 	harness.Check(t, err)
-	defer log.Close()
-	cmd.Stdout, cmd.Stderr, cmd.SysProcAttr = log, log, &syscall.SysProcAttr{Setpgid: true}
-	harness.Check(t, cmd.Start())
-	go func() {
-		s.err = cmd.Wait()
-		close(s.done)
-	}()
 	t.Cleanup(func() {
-		for _, signal := range []syscall.Signal{syscall.SIGTERM, syscall.SIGKILL} {
-			s.signal(signal)
-			s.endsWithin(harness.Patience)
-		}
+		s.SignalGroup(syscall.SIGTERM)
+		s.EndsWithin(harness.Patience)
+		s.Kill()
 	})
 	return s
 }
 
-// signal goes to the whole group, as Ctrl-C does.
-func (s *session) signal(signal syscall.Signal) {
-	select {
-	case <-s.done:
-	default:
-		_ = syscall.Kill(-s.cmd.Process.Pid, signal) // It may have just ended.
-	}
-}
-
-func (s *session) endsWithin(d time.Duration) bool {
-	select {
-	case <-s.done:
-		return true
-	case <-time.After(d):
-		return false
-	}
-}
-
 func (s *session) wait() error {
-	if !s.endsWithin(patience) {
+	if !s.EndsWithin(patience) {
 		return errors.New("it does not end")
 	}
-	return s.err
+	if s.Status() != 0 {
+		return errors.New(s.Cmd.ProcessState.String())
+	}
+	return nil
 }
 
-func (s *session) text() string {
-	text, err := os.ReadFile(s.log)
-	if err != nil {
-		return fmt.Sprint(err)
-	}
-	return string(text)
-}
+func (s *session) text() string { return s.log.String() }
 
 // await returns the submatches of pattern as soon as the output holds it.
 func (s *session) await(pattern string, limit time.Duration) []string {
 	s.t.Helper()
-	re := regexp.MustCompile(pattern)
-	for deadline := time.Now().Add(limit); ; {
-		over := s.endsWithin(10*time.Millisecond) || time.Now().After(deadline)
-		if match := re.FindStringSubmatch(s.text()); match != nil {
-			return match
-		}
-		if over {
-			s.t.Fatalf("%s printed no %q:\n%s", s.cmd, pattern, s.text())
-		}
+	ctx, cancel := context.WithTimeout(s.t.Context(), limit)
+	defer cancel()
+	match, err := s.AwaitMatch(ctx, &s.log, regexp.MustCompile(pattern))
+	if err != nil {
+		s.t.Fatalf("%s printed no %q: %v\n%s", s.Cmd, pattern, err, s.text())
 	}
+	return match
 }

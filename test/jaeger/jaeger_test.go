@@ -44,7 +44,7 @@ func order(method string) h.Request {
 func TestJaeger(t *testing.T) {
 	place := h.NewFence(t)
 	jaeger, shop := startJaeger(t, place, strategies), t.TempDir()
-	build(t, shop, "../../examples/shop/...")
+	h.Build(t, ".", shop, "../../examples/shop/...")
 
 	const endpoint, protocol = "OTEL_EXPORTER_OTLP_ENDPOINT=", "OTEL_EXPORTER_OTLP_PROTOCOL="
 	for name, env := range map[string][]string{

@@ -8,7 +8,6 @@ import (
 	"fmt"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -18,20 +17,11 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	if os.Getenv("UNDERSPAN_TEST_SLOW") == "" {
+	if !h.Slow {
 		fmt.Println("skipped: Jaeger is built only with UNDERSPAN_TEST_SLOW=1")
 		return
 	}
 	os.Exit(h.Main(m))
-}
-
-func build(t *testing.T, dir string, args ...string) {
-	t.Helper()
-	cmd := exec.Command("go", append([]string{"build", "-buildvcs=false", "-o", dir + "/"}, args...)...)
-	cmd.Env = append(os.Environ(), "CGO_ENABLED=0")
-	if out, err := cmd.CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
 }
 
 // server is a running Jaeger, with its storage in memory.
@@ -43,7 +33,7 @@ type server struct {
 func startJaeger(t *testing.T, place h.Place, strategies string) *server {
 	dir := t.TempDir()
 	// Without optimisation the build takes far less time. The standard library is in the cache as it is.
-	build(t, dir, "-modfile=jaeger.mod", "-gcflags=all=-N -l -dwarf=false", "-gcflags=std=", "-ldflags=-s -w",
+	h.Build(t, ".", dir, "-modfile=jaeger.mod", "-gcflags=all=-N -l -dwarf=false", "-gcflags=std=",
 		"github.com/jaegertracing/jaeger/cmd/all-in-one")
 	file := filepath.Join(dir, "strategies.json")
 	h.Check(t, os.WriteFile(file, []byte(strategies), 0o600))

@@ -1,12 +1,9 @@
 package sdks
 
 import (
-	"context"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"io"
-	"net"
 	"net/http"
 	"slices"
 	"strings"
@@ -14,10 +11,8 @@ import (
 	"testing"
 
 	"github.com/openzipkin/zipkin-go/model"
-	collectorpb "go.opentelemetry.io/proto/otlp/collector/trace/v1"
-	"google.golang.org/grpc"
-	"google.golang.org/protobuf/proto"
 
+	"github.com/underspan/underspan/internal/otlptest"
 	h "github.com/underspan/underspan/test/internal/harness"
 )
 
@@ -29,7 +24,6 @@ type record struct {
 
 // collector is a backend for all: it takes OTLP over HTTP and gRPC, and Zipkin, on one port.
 type collector struct {
-	collectorpb.UnimplementedTraceServiceServer
 	addr string
 
 	mu     sync.Mutex
@@ -37,42 +31,24 @@ type collector struct {
 }
 
 func newCollector(t *testing.T) *collector {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	h.Check(t, err)
+	listener, mux := h.Outside.Listen(t), http.NewServeMux()
 	c := &collector{addr: listener.Addr().String(), traces: map[string][]record{}}
-	rpc, mux := grpc.NewServer(), http.NewServeMux()
-	collectorpb.RegisterTraceServiceServer(rpc, c)
-	mux.Handle("/opentelemetry.proto.collector.trace.v1.TraceService/", rpc)
-	mux.HandleFunc("/v1/metrics", func(http.ResponseWriter, *http.Request) {})
-	mux.HandleFunc("/v1/traces", func(_ http.ResponseWriter, r *http.Request) {
-		var request collectorpb.ExportTraceServiceRequest
-		if body, err := io.ReadAll(r.Body); err == nil && proto.Unmarshal(body, &request) == nil {
-			_, _ = c.Export(r.Context(), &request)
-		}
-	})
+	mux.Handle("/", otlptest.Receiver(t, c.otlp))
 	mux.HandleFunc("/api/v2/spans", c.zipkin)
-	server := &http.Server{Handler: mux, Protocols: new(http.Protocols)}
-	server.Protocols.SetHTTP1(true)
-	server.Protocols.SetUnencryptedHTTP2(true)
-	go func() { _ = server.Serve(listener) }() // It returns once closed.
-	t.Cleanup(func() { server.Close() })
+	otlptest.Serve(t, listener, mux)
 	return c
 }
 
-func (c *collector) Export(_ context.Context, r *collectorpb.ExportTraceServiceRequest) (*collectorpb.ExportTraceServiceResponse, error) {
-	for _, resource := range r.ResourceSpans {
+func (c *collector) otlp(spans []otlptest.Span) error {
+	for _, s := range spans {
 		attrs := map[string]string{"telemetry.distro.name": "otel"}
-		for _, attr := range resource.Resource.Attributes {
+		for _, attr := range s.Resource.GetAttributes() {
 			attrs[attr.Key] = attr.Value.GetStringValue()
 		}
-		for _, scope := range resource.ScopeSpans {
-			for _, s := range scope.Spans {
-				c.add(hex.EncodeToString(s.TraceId), hex.EncodeToString(s.SpanId), hex.EncodeToString(s.ParentSpanId),
-					attrs["service.name"], strings.TrimPrefix(s.Kind.String(), "SPAN_KIND_"), attrs["telemetry.distro.name"])
-			}
-		}
+		c.add(hex.EncodeToString(s.TraceId), hex.EncodeToString(s.SpanId), hex.EncodeToString(s.ParentSpanId),
+			attrs["service.name"], strings.TrimPrefix(s.Kind.String(), "SPAN_KIND_"), attrs["telemetry.distro.name"])
 	}
-	return &collectorpb.ExportTraceServiceResponse{}, nil
+	return nil
 }
 
 func (c *collector) zipkin(w http.ResponseWriter, r *http.Request) {

@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"testing"
@@ -18,9 +17,7 @@ func TestMain(m *testing.M) { os.Exit(h.Main(m)) }
 func TestServicesKeepTheirTraces(t *testing.T) {
 	h.Long(t)
 	fence, backend, collector, dir := h.NewFence(t), h.Outside.Backend(t), newCollector(t), t.TempDir()
-	if out, err := exec.Command("go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./otel", "./zipkin").CombinedOutput(); err != nil {
-		t.Fatalf("%v\n%s", err, out)
-	}
+	h.Build(t, ".", dir, "./otel", "./zipkin")
 	config := filepath.Join(dir, "underspan.yaml")
 	h.Check(t, os.WriteFile(config, []byte("spans:\n  sdk:\n    trace_anyway: [twice]\n"), 0o600))
 

@@ -19,7 +19,7 @@ func (w *world) testChain(t *testing.T) {
 	})
 	h.Check(t, err)
 	back := w.startGo(t, "back", "SERVE=grpc", "PLAN="+string(plans))
-	front := w.fence.Hop(t, "go", "front", h.HTTP, h.Target{Scheme: h.GRPC, Addr: back.Addr})
+	front := w.fence.Relay(t, "go", "front", h.HTTP, h.Target{Scheme: h.GRPC, Addr: back.Addr})
 	w.agent.Attached(t, "back", "go")
 	w.agent.Attached(t, "front", "go")
 

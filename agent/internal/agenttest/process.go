@@ -3,8 +3,7 @@
 package agenttest
 
 import (
-	"bufio"
-	"bytes"
+	"context"
 	"io"
 	"net/http"
 	"os"
@@ -12,12 +11,12 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
-	"sync"
 	"syscall"
 	"testing"
 	"time"
 
-	"github.com/prometheus/procfs"
+	"github.com/underspan/underspan/internal/rig"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // patience is how long a test waits for what should happen at once, on a slow and busy machine.
@@ -55,40 +54,30 @@ func Contains(t testing.TB, text string, parts ...string) {
 func WriteFile(t testing.TB, name, text string) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name)
-	// A process forked while the file is open for writing would keep it from being run.
-	syscall.ForkLock.RLock()
-	defer syscall.ForkLock.RUnlock()
-	Must(t, os.WriteFile(path, []byte(text), 0o755))
+	Must(t, rig.WriteExecutable(path, []byte(text)))
 	return path
 }
 
 // Process is a child that runs until it is stopped or the test ends.
 type Process struct {
 	PID uint32
-	cmd *exec.Cmd
-	out *bufio.Reader
+
+	process *rig.Process
+	// read is how much of the standard output has been returned.
+	read int
 }
 
-// Start starts cmd in a process group of its own, with a standard input that stays open.
+// Start starts cmd with a standard input that stays open.
 func Start(t testing.TB, cmd *exec.Cmd) *Process {
 	t.Helper()
-	if cmd.SysProcAttr == nil {
-		cmd.SysProcAttr = &syscall.SysProcAttr{Setpgid: true}
-	}
 	if cmd.Stdin == nil {
 		_, err := cmd.StdinPipe()
 		Must(t, err)
 	}
-	out, err := cmd.StdoutPipe()
+	process, err := rig.Spawn(cmd, "")
 	Must(t, err)
-	Must(t, cmd.Start())
-	p := &Process{PID: uint32(cmd.Process.Pid), cmd: cmd, out: bufio.NewReader(out)}
-	watchdog := time.AfterFunc(2*patience, p.killGroup)
-	t.Cleanup(func() {
-		watchdog.Stop()
-		p.Stop()
-	})
-	return p
+	t.Cleanup(process.Kill)
+	return &Process{PID: uint32(process.PID), process: process}
 }
 
 // Idle starts a command that runs IdleScript, and returns once it is waiting.
@@ -97,6 +86,21 @@ func Idle(t testing.TB, cmd *exec.Cmd) *Process {
 	p := Start(t, cmd)
 	p.Line(t)
 	return p
+}
+
+// Unreaped starts a command that runs IdleScript, and returns once it is waiting. Unlike a Process it stays a zombie
+// from when it is killed until it is waited for, or the test ends.
+func Unreaped(t testing.TB, cmd *exec.Cmd) (pid uint32) {
+	t.Helper()
+	_, err := cmd.StdinPipe()
+	Must(t, err)
+	out, err := cmd.StdoutPipe()
+	Must(t, err)
+	Must(t, cmd.Start())
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	_, err = out.Read(make([]byte, 1))
+	Must(t, err)
+	return uint32(cmd.Process.Pid)
 }
 
 // IdleScript is a shell script for Idle.
@@ -108,10 +112,18 @@ func Shell(script string) *exec.Cmd { return exec.Command("/bin/sh", "-c", scrip
 // Line returns the next line of the process's standard output.
 func (p *Process) Line(t testing.TB) string {
 	t.Helper()
-	line, err := p.out.ReadString('\n')
-	Must(t, err)
+	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	defer cancel()
+	var line string
+	Must(t, p.process.Await(ctx, func() (whole bool) {
+		line, _, whole = strings.Cut(p.unread(), "\n")
+		return whole
+	}))
+	p.read += len(line) + 1
 	return strings.TrimSpace(line)
 }
+
+func (p *Process) unread() string { return p.process.Stdout.String()[p.read:] }
 
 // LinePID returns the PID on the next line of the process's standard output.
 func (p *Process) LinePID(t testing.TB) uint32 {
@@ -124,36 +136,26 @@ func (p *Process) LinePID(t testing.TB) uint32 {
 // Signal signals the process alone.
 func (p *Process) Signal(t testing.TB, sig os.Signal) {
 	t.Helper()
-	Must(t, p.cmd.Process.Signal(sig))
+	Must(t, p.process.Cmd.Process.Signal(sig))
 }
 
 // Wait returns the rest of the standard output, and the exit status or -1.
 func (p *Process) Wait() (output string, status int) {
-	var rest strings.Builder
-	_, _ = p.out.WriteTo(&rest)
-	_ = p.cmd.Wait()
-	return rest.String(), p.cmd.ProcessState.ExitCode()
-}
-
-// Stop kills the process and its group, unless it has been waited for.
-func (p *Process) Stop() {
-	p.killGroup()
-	_ = p.cmd.Wait()
-}
-
-func (p *Process) killGroup() {
-	// Once it has been waited for, its ID may be another's.
-	if p.cmd.Process.Signal(syscall.Signal(0)) == nil {
-		_ = syscall.Kill(-int(p.PID), syscall.SIGKILL)
+	if !p.process.EndsWithin(2 * patience) {
+		p.Stop()
 	}
+	return p.unread(), p.process.Status()
 }
+
+// Stop kills the process and its group.
+func (p *Process) Stop() { p.process.Kill() }
 
 // Cgroup makes an empty cgroup v2. Without one the test is skipped or, under CI, fails.
 func Cgroup(t testing.TB) string {
 	t.Helper()
-	dir, err := os.MkdirTemp(CgroupRoot(t), "agent-test-")
+	dir, err := rig.NewCgroup("agent-test-")
 	if err != nil {
-		lacks(t, "root, to make a cgroup: "+err.Error())
+		testenv.Missing(t, err)
 	}
 	t.Cleanup(func() { Eventually(t, dir+" can be removed", func() bool { return syscall.Rmdir(dir) == nil }) })
 	return dir
@@ -162,23 +164,11 @@ func Cgroup(t testing.TB) string {
 // CgroupRoot returns where cgroup v2 is mounted.
 func CgroupRoot(t testing.TB) string {
 	t.Helper()
-	mounts, err := procfs.GetMounts()
-	Must(t, err)
-	for _, m := range mounts {
-		if m.FSType == "cgroup2" {
-			return m.MountPoint
-		}
+	root, err := rig.CgroupRoot()
+	if err != nil {
+		testenv.Missing(t, err)
 	}
-	lacks(t, "cgroup v2")
-	return ""
-}
-
-func lacks(t testing.TB, what string) {
-	t.Helper()
-	if os.Getenv("CI") == "true" {
-		t.Fatal("needs ", what)
-	}
-	t.Skip("needs ", what)
+	return root
 }
 
 // FakeCgroup makes a plain directory that lists pids as a cgroup does.
@@ -200,23 +190,8 @@ func SetMembers(t testing.TB, dir string, pids ...uint32) {
 	Must(t, os.Rename(filepath.Join(dir, "next"), filepath.Join(dir, "cgroup.procs")))
 }
 
-// Buffer is a bytes.Buffer that is safe for concurrent use.
-type Buffer struct {
-	mu  sync.Mutex
-	buf bytes.Buffer
-}
-
-func (b *Buffer) Write(p []byte) (int, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.Write(p)
-}
-
-func (b *Buffer) String() string {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	return b.buf.String()
-}
+// Buffer collects output, and is safe for concurrent use.
+type Buffer = rig.Output
 
 // Get asks a server on addr for path, and returns the status code and the body.
 func Get(t testing.TB, addr, path string) (int, string) {

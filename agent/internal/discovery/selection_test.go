@@ -7,7 +7,6 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strconv"
-	"syscall"
 	"testing"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
@@ -117,14 +116,15 @@ func TestCheckPIDs(t *testing.T) {
 			thread = uint32(id)
 		}
 	}
-	zombie := service(t, "zombie")
-	zombie.Signal(t, syscall.SIGKILL)
-	r := newRig(t, Selection{}, self, inside, zombie.PID)
-	agenttest.Eventually(t, "it is a zombie", func() bool { return !r.mayTrace(zombie.PID, now) })
+	killed := agenttest.Shell(agenttest.IdleScript)
+	zombie := agenttest.Unreaped(t, killed)
+	agenttest.Must(t, killed.Process.Kill())
+	r := newRig(t, Selection{}, self, inside, zombie)
+	agenttest.Eventually(t, "it is a zombie", func() bool { return !r.mayTrace(zombie, now) })
 
 	for pid, want := range map[uint32]string{
 		inside: "<nil>", gone: "no such process", self: "never traces itself", outside: "outside the fence",
-		thread: fmt.Sprint("give its process, --pid ", self), zombie.PID: "has ended",
+		thread: fmt.Sprint("give its process, --pid ", self), zombie: "has ended",
 	} {
 		r.selection.Load().PIDs = []uint32{inside, pid}
 		agenttest.Contains(t, fmt.Sprint(r.CheckPIDs()), want)

@@ -12,7 +12,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"syscall"
 	"testing"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
@@ -252,17 +251,18 @@ func TestTitleDoesNotReplaceAName(t *testing.T) {
 }
 
 func TestProcessThatEndsWhileAttachedLeavesNothing(t *testing.T) {
-	p := service(t, "brief")
-	r := newRig(t, Selection{Everything: true}, p.PID)
+	cmd := agenttest.Shell(agenttest.IdleScript)
+	brief := agenttest.Unreaped(t, cmd)
+	r := newRig(t, Selection{Everything: true}, brief)
 	r.kernel.OnAttach = func(pid uint32) error {
-		p.Signal(t, syscall.SIGKILL)
+		agenttest.Must(t, cmd.Process.Kill())
 		agenttest.Eventually(t, "it is a zombie", func() bool {
 			stat, _ := proc.ReadStat(pid)
 			return !stat.Live
 		})
 		return nil
 	}
-	if r.Add(p.PID) {
+	if r.Add(brief) {
 		t.Error("a zombie counts as traced")
 	}
 	r.expect(t)

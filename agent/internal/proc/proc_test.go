@@ -7,12 +7,12 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 
 	"github.com/underspan/underspan/agent/internal/agenttest"
 	"github.com/underspan/underspan/agent/internal/clock"
 	"github.com/underspan/underspan/agent/internal/proc"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 func TestLifeOfAProcess(t *testing.T) {
@@ -42,14 +42,18 @@ func TestLifeOfAProcess(t *testing.T) {
 	if all, _ := proc.List(""); !slices.Contains(all, p.PID) || !proc.MayHaveChildren(stat.Parent) {
 		t.Error("the process is not listed, or not as a child")
 	}
+}
 
-	p.Signal(t, syscall.SIGKILL)
+func TestAProcessThatHasEnded(t *testing.T) {
+	cmd := agenttest.Shell(agenttest.IdleScript)
+	pid := agenttest.Unreaped(t, cmd)
+	agenttest.Must(t, cmd.Process.Kill())
 	agenttest.Eventually(t, "the zombie is not live", func() bool {
-		stat, err := proc.ReadStat(p.PID)
+		stat, err := proc.ReadStat(pid)
 		return err == nil && !stat.Live
 	})
-	p.Stop()
-	if _, err := proc.ReadStat(p.PID); err == nil || proc.Exe(p.PID) != "" || proc.Args(p.PID) != nil || proc.MayHaveChildren(p.PID) {
+	_ = cmd.Wait() // It was killed.
+	if _, err := proc.ReadStat(pid); err == nil || proc.Exe(pid) != "" || proc.Args(pid) != nil || proc.MayHaveChildren(pid) {
 		t.Error("a process that is gone can still be read")
 	}
 }
@@ -88,10 +92,9 @@ func TestListeners(t *testing.T) {
 	for _, host := range []string{"127.0.0.1", "[::1]"} {
 		t.Run(host, func(t *testing.T) {
 			listener, err := net.Listen("tcp", host+":0")
-			if err != nil && os.Getenv("CI") != "true" {
-				t.Skip(err)
+			if err != nil {
+				testenv.Missing(t, err)
 			}
-			agenttest.Must(t, err)
 			defer listener.Close()
 			other, err := net.Listen("tcp", host+":0")
 			agenttest.Must(t, err)

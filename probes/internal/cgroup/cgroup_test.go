@@ -14,6 +14,7 @@ import (
 	"github.com/prometheus/procfs"
 
 	"github.com/underspan/underspan/internal/rig"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 func must(t *testing.T, err error) {
@@ -27,10 +28,9 @@ func must(t *testing.T, err error) {
 func newCgroup(t *testing.T) (string, *Hierarchy) {
 	t.Helper()
 	dir, err := rig.NewCgroup("underspan-cgroup-")
-	if err != nil && os.Getenv("CI") == "" {
-		t.Skip(err)
+	if err != nil {
+		testenv.Missing(t, err)
 	}
-	must(t, err)
 	t.Cleanup(func() { must(t, os.Remove(dir)) })
 	h, err := Find(dir)
 	must(t, err)

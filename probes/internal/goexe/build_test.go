@@ -10,6 +10,8 @@ import (
 	"slices"
 	"strings"
 	"testing"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // build is one way to compile testdata/target.
@@ -100,13 +102,13 @@ func (b build) compile(t testing.TB, program, name string, stripped bool, flags 
 	if stripped {
 		ldflags += " -s -w"
 	}
-	need(t, b.toolchain.command)
+	testenv.Tool(t, b.toolchain.command)
 	if b.linking.external {
 		cc := "gcc"
 		if b.arch != runtime.GOARCH {
 			cc = map[string]string{"amd64": "x86_64", "arm64": "aarch64"}[b.arch] + "-linux-gnu-gcc"
 		}
-		need(t, cc)
+		testenv.Tool(t, cc)
 		args, env = append(args, "-tags=external"), append(env, "CGO_ENABLED=1", "CC="+cc)
 		ldflags += " -linkmode=external"
 	}
@@ -116,16 +118,6 @@ func (b build) compile(t testing.TB, program, name string, stripped bool, flags 
 		t.Fatalf("%v: %v\n%s", cmd, err, output)
 	}
 	return out
-}
-
-func need(t testing.TB, command string) {
-	t.Helper()
-	if _, err := exec.LookPath(command); err != nil {
-		if os.Getenv("CI") == "true" {
-			t.Fatal(err)
-		}
-		t.Skip(err)
-	}
 }
 
 func must[T any](v T, err error) T {

@@ -10,6 +10,8 @@ import (
 	"github.com/cilium/ebpf/asm"
 	"github.com/cilium/ebpf/rlimit"
 	"golang.org/x/sys/unix"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 const longest = 255
@@ -47,9 +49,7 @@ func writer(t *testing.T, ring *ebpf.Map) func([]byte) bool {
 }
 
 func TestRecordsComeWholeAndInOrderAroundTheRing(t *testing.T) {
-	if os.Geteuid() != 0 && os.Getenv("CI") == "" {
-		t.Skip("needs root")
-	}
+	testenv.NeedRoot(t)
 	if err := rlimit.RemoveMemlock(); err != nil {
 		t.Fatal(err)
 	}

@@ -6,24 +6,9 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
-
-func missing(t testing.TB, what string) {
-	t.Helper()
-	if os.Getenv("CI") == "true" {
-		t.Fatalf("%s is missing", what)
-	}
-	t.Skipf("%s is missing", what)
-}
-
-func tool(t testing.TB, name string) string {
-	t.Helper()
-	p, err := exec.LookPath(name)
-	if err != nil {
-		missing(t, name)
-	}
-	return p
-}
 
 func must[T any](v T, err error) T {
 	if err != nil {
@@ -41,7 +26,7 @@ func check(t testing.TB, err error) {
 
 func output(t testing.TB, command string, args ...string) string {
 	t.Helper()
-	out, err := exec.Command(tool(t, command), args...).CombinedOutput()
+	out, err := exec.Command(testenv.Tool(t, command), args...).CombinedOutput()
 	if err != nil {
 		t.Fatalf("%s %q: %v\n%s", command, args, err, out)
 	}
@@ -61,7 +46,7 @@ func installed(t testing.TB, name string) string {
 	t.Helper()
 	p := strings.TrimSpace(output(t, "gcc", "-print-file-name="+name))
 	if !filepath.IsAbs(p) {
-		missing(t, name)
+		testenv.Missing(t, name)
 	}
 	return must(filepath.EvalSymlinks(p))
 }

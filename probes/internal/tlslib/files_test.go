@@ -13,6 +13,8 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // put moves a file to a new place, or makes a link there if from starts with "->".
@@ -28,7 +30,7 @@ func put(t *testing.T, from, to string) string {
 
 func TestFilesOfAProcess(t *testing.T) {
 	library := put(t, compile(t, "gcc -shared testdata/main.c"), t.TempDir()+"/a b/libssl.so.9")
-	cmd := exec.Command(tool(t, "python3"), "-ISc", "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(flush=True); input()", library)
+	cmd := exec.Command(testenv.Tool(t, "python3"), "-ISc", "import ctypes, sys; ctypes.CDLL(sys.argv[1]); print(flush=True); input()", library)
 	stdin, stdout := must(cmd.StdinPipe()), must(cmd.StdoutPipe())
 	check(t, cmd.Start())
 	defer func() { _, _ = stdin.Close(), cmd.Wait() }()
@@ -110,12 +112,12 @@ func TestNeededInAContainer(t *testing.T) {
 // curlProc returns a directory like that of a process which runs curl.
 func curlProc(t testing.TB) string {
 	proc := t.TempDir()
-	check(t, errors.Join(os.Symlink("/", proc+"/root"), os.Symlink(tool(t, "curl"), proc+"/exe")))
+	check(t, errors.Join(os.Symlink("/", proc+"/root"), os.Symlink(testenv.Tool(t, "curl"), proc+"/exe")))
 	return proc
 }
 
 func TestNeededByCurl(t *testing.T) {
-	got, loaded := neededIn(curlProc(t)), output(t, "ldd", tool(t, "curl"))
+	got, loaded := neededIn(curlProc(t)), output(t, "ldd", testenv.Tool(t, "curl"))
 	if len(got) == 0 {
 		t.Fatalf("found nothing, but ldd says\n%s", loaded)
 	}

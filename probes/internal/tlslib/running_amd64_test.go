@@ -16,6 +16,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 const nodeScript = `
@@ -53,7 +55,7 @@ func TestRunning(t *testing.T) {
 		})
 	}
 	t.Run("node", func(t *testing.T) {
-		node := must(filepath.EvalSymlinks(tool(t, "node")))
+		node := must(filepath.EvalSymlinks(testenv.Tool(t, "node")))
 		file := node
 		if must(inspectPath(node)) == nil {
 			file = installed(t, "libssl.so.3")

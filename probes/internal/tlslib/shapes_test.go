@@ -11,6 +11,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
@@ -106,7 +107,7 @@ func TestLeftOut(t *testing.T) {
 
 func TestNoTLS(t *testing.T) {
 	// curl may import TLS functions, and defines none.
-	for _, file := range []string{tool(t, "curl"), installed(t, "libc.so.6"), must(os.Executable()), "testdata/main.c", os.DevNull} {
+	for _, file := range []string{testenv.Tool(t, "curl"), installed(t, "libc.so.6"), must(os.Executable()), "testdata/main.c", os.DevNull} {
 		if lib, err := inspectPath(file); lib != nil || err != nil {
 			t.Errorf("%s: got %+v, %v", file, lib, err)
 		}
@@ -114,7 +115,7 @@ func TestNoTLS(t *testing.T) {
 }
 
 func BenchmarkInspect(b *testing.B) {
-	for name, file := range map[string]string{"node": tool(b, "node"), "libssl": installed(b, "libssl.so.3"), "no TLS": must(os.Executable())} {
+	for name, file := range map[string]string{"node": testenv.Tool(b, "node"), "libssl": installed(b, "libssl.so.3"), "no TLS": must(os.Executable())} {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
 				must(inspectPath(file))

@@ -74,15 +74,21 @@ func (p Place) Agent(t *testing.T, flags ...string) *Agent {
 // CustomAgent is Agent with more say. The Args are flags.
 func (p Place) CustomAgent(t *testing.T, c Command) *Agent {
 	t.Helper()
+	c.Env = append([]string{"UNDERSPAN_SDK_WAIT=50ms"}, c.Env...)
+	a := p.startAgent(t, "run", c)
+	t.Cleanup(func() { a.Finish(t) })
+	return a
+}
+
+func (p Place) startAgent(t *testing.T, subcommand string, c Command) *Agent {
+	t.Helper()
 	a := &Agent{receiver: p.newReceiver(t), patience: Patience, wrongs: map[*testing.T]int{}}
-	c.Args = append(p.Underspan(t, "run", "--listen", "127.0.0.1:0"), c.Args...)
+	c.Args = append(p.Underspan(t, subcommand, "--listen", "127.0.0.1:0"), c.Args...)
 	c.Env = append([]string{
 		"OTEL_EXPORTER_OTLP_ENDPOINT=" + a.url, "OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf",
 		"OTEL_EXPORTER_OTLP_COMPRESSION=none", "OTEL_BSP_SCHEDULE_DELAY=10", "OTEL_BSP_MAX_QUEUE_SIZE=32768",
-		"UNDERSPAN_SDK_WAIT=50ms",
 	}, c.Env...)
 	a.Process = p.Unfenced().Start(t, c).Ready(t)
-	t.Cleanup(func() { a.Finish(t) })
 	return a
 }
 

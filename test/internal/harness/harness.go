@@ -1,5 +1,5 @@
 // Package harness runs real programs under the real agent, and compares the spans that come out with those
-// that a test expects.
+// that a test expects. Each test has a cgroup, an agent and a receiver of its own, so tests may run in parallel.
 //
 // These variables change what it does:
 //
@@ -15,19 +15,18 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
 
+	"github.com/underspan/underspan/internal/rig"
+	"github.com/underspan/underspan/internal/testenv"
 	"github.com/underspan/underspan/test/internal/programs"
 )
 
 var (
-	// Guest is set on a machine that exists only for this run.
-	Guest = os.Getenv("UNDERSPAN_TEST_GUEST") != ""
-	// Slow is set if tests may take minutes.
-	Slow = os.Getenv("UNDERSPAN_TEST_SLOW") != ""
+	// Guest and Slow are those of package testenv.
+	Guest, Slow = testenv.Guest, testenv.Slow
 	// Patience is how long a step may take before it counts as stalled.
 	Patience = 30 * time.Second
 
@@ -109,24 +108,11 @@ func OnlyInGuest(t *testing.T) {
 	}
 }
 
-// Missing ends a test that lacks a prerequisite.
-func Missing(t *testing.T, what any) {
-	t.Helper()
-	if os.Getenv("CI") != "" || Guest {
-		t.Fatal("missing prerequisite: ", what)
-	}
-	t.Skip("missing prerequisite: ", what)
-}
-
-// Tool returns the path of a program that the machine must have.
-func Tool(t *testing.T, name string) string {
-	t.Helper()
-	path, err := exec.LookPath(name)
-	if err != nil {
-		Missing(t, err)
-	}
-	return path
-}
+// These are those of package testenv.
+var (
+	Missing = testenv.Missing
+	Tool    = testenv.Tool
+)
 
 // Check ends the test if err is not nil.
 func Check(t *testing.T, err error) {
@@ -157,6 +143,6 @@ func Install(t *testing.T, program, path string) string {
 	t.Helper()
 	data, err := os.ReadFile(Bin(program))
 	Check(t, err)
-	Check(t, os.WriteFile(path, data, 0o755))
+	Check(t, rig.WriteExecutable(path, data))
 	return path
 }

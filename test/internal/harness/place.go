@@ -4,17 +4,20 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net"
 	"os"
 	"path/filepath"
 	"runtime"
 	"strconv"
-	"strings"
+	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/underspan/underspan/internal/rig"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 // Place is where programs run: a cgroup and a network namespace. The zero value is where the test runs.
@@ -33,9 +36,7 @@ var Outside Place
 // NewFence makes an empty cgroup that lasts as long as the test.
 func NewFence(t *testing.T) Place {
 	t.Helper()
-	if os.Geteuid() != 0 {
-		Missing(t, "root")
-	}
+	testenv.NeedRoot(t)
 	if Guest && !HasCgroup2() {
 		t.Skip("this guest was booted without cgroup v2, so nothing can be fenced")
 	}
@@ -64,8 +65,8 @@ func (p Place) adopt(t *testing.T, dir string) Place {
 
 // HasCgroup2 reports whether cgroup v2 is mounted.
 func HasCgroup2() bool {
-	mounts, _ := os.ReadFile("/proc/mounts") // Without /proc nothing else works either.
-	return strings.Contains(string(mounts), " cgroup2 ")
+	_, err := rig.CgroupRoot()
+	return err == nil
 }
 
 // Admit moves a running process into the fence.
@@ -133,7 +134,9 @@ func (p Place) inNetwork(f func() error) error {
 	return visit(func() error { return unix.Setns(int(p.netns.Fd()), unix.CLONE_NEWNET) }, f)
 }
 
-func (p Place) anyPort() string { return cmp.Or(p.Host, "127.0.0.1") + ":0" }
+func (p Place) host() string { return cmp.Or(p.Host, "127.0.0.1") }
+
+func (p Place) anyPort() string { return p.host() + ":0" }
 
 func (p Place) listen(t *testing.T) (listener net.Listener) {
 	t.Helper()
@@ -158,10 +161,30 @@ func (p Place) dial(addr string) (conn net.Conn, err error) {
 	return conn, err
 }
 
-// FreeAddr returns an address on which nothing listens.
-func (p Place) FreeAddr(t *testing.T) string {
+// These ports are below the range from which Linux picks, so no socket of another test gets one by chance.
+const firstFreePort, freePorts = 20_000, 12_000
+
+var (
+	// Suites that run at once start from different ports.
+	portOffset = rand.Int64N(freePorts)
+	portsTried atomic.Int64
+)
+
+// FreeAddr returns an address on which nothing listens, and that no other test is given.
+func (p Place) FreeAddr(t *testing.T) (addr string) {
 	t.Helper()
-	listener := p.listen(t)
-	defer listener.Close()
-	return listener.Addr().String()
+	Eventually(t, func() error {
+		addr = fmt.Sprint(p.host(), ":", firstFreePort+(portOffset+portsTried.Add(1))%freePorts)
+		return p.inNetwork(func() error {
+			// A process forked meanwhile would keep the port until it execs.
+			syscall.ForkLock.RLock()
+			defer syscall.ForkLock.RUnlock()
+			listener, err := net.Listen("tcp", addr)
+			if err != nil {
+				return err
+			}
+			return listener.Close()
+		})
+	})
+	return addr
 }

@@ -18,7 +18,8 @@ import (
 
 	commonpb "go.opentelemetry.io/proto/otlp/common/v1"
 	tracepb "go.opentelemetry.io/proto/otlp/trace/v1"
-	"google.golang.org/protobuf/proto"
+
+	"github.com/underspan/underspan/internal/otlptest"
 )
 
 // Span is an exported span.
@@ -53,7 +54,7 @@ func (s *Span) String() string {
 		s.Attrs["process.pid"], s.End.Sub(s.Start))
 }
 
-// receiver takes OTLP over HTTP, and holds each span until a test claims it.
+// receiver holds each span of one agent until a test claims it.
 type receiver struct {
 	url string
 
@@ -67,45 +68,33 @@ type receiver struct {
 }
 
 func (p Place) newReceiver(t *testing.T) *receiver {
-	listener := p.listen(t)
-	r := &receiver{
-		url: "http://" + listener.Addr().String(), unclaimed: map[Key][]*Span{}, ids: map[string]bool{},
-		arrived: make(chan struct{}, 1),
-	}
-	server := &http.Server{Handler: r}
-	go func() { _ = server.Serve(listener) }() // It returns once closed.
-	t.Cleanup(func() { server.Close() })
+	r := &receiver{unclaimed: map[Key][]*Span{}, ids: map[string]bool{}, arrived: make(chan struct{}, 1)}
+	otlp := otlptest.Receiver(t, r.receive)
+	r.url = otlptest.Serve(t, p.listen(t), http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
+		body, err := io.ReadAll(request.Body)
+		if err != nil {
+			return // The agent was killed.
+		}
+		r.mu.Lock()
+		r.raw.Write(body)
+		r.mu.Unlock()
+		request.Body = io.NopCloser(bytes.NewReader(body))
+		otlp.ServeHTTP(w, request)
+	}))
 	return r
 }
 
-func (r *receiver) ServeHTTP(w http.ResponseWriter, request *http.Request) {
-	body, err := io.ReadAll(request.Body)
-	if err != nil {
-		return // The agent was killed.
-	}
-	w.Header().Set("Content-Type", "application/x-protobuf")
+func (r *receiver) receive(spans []otlptest.Span) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.raw.Write(body)
-	if request.URL.Path != "/v1/traces" {
-		return
-	}
-	var data tracepb.TracesData // An export request has the same encoding.
-	if err := proto.Unmarshal(body, &data); err != nil {
-		r.problems = append(r.problems, fmt.Sprint("a batch cannot be decoded: ", err))
-		return
-	}
-	for _, resource := range data.ResourceSpans {
-		for _, scope := range resource.ScopeSpans {
-			for _, span := range scope.Spans {
-				r.add(convert(resource.GetResource().GetAttributes(), span))
-			}
-		}
+	for _, span := range spans {
+		r.add(convert(span))
 	}
 	select {
 	case r.arrived <- struct{}{}:
 	default:
 	}
+	return nil
 }
 
 func (r *receiver) add(s *Span) {
@@ -118,7 +107,7 @@ func (r *receiver) add(s *Span) {
 
 var urlPath = regexp.MustCompile(`^(?:\w+://[^/]*)?([^?;]*)`)
 
-func convert(resource []*commonpb.KeyValue, span *tracepb.Span) *Span {
+func convert(span otlptest.Span) *Span {
 	s := &Span{
 		Context: Context{Trace: hex.EncodeToString(span.TraceId), Span: hex.EncodeToString(span.SpanId)},
 		Name:    span.Name, Parent: hex.EncodeToString(span.ParentSpanId),
@@ -126,7 +115,7 @@ func convert(resource []*commonpb.KeyValue, span *tracepb.Span) *Span {
 		Start:  time.Unix(0, int64(span.StartTimeUnixNano)), End: time.Unix(0, int64(span.EndTimeUnixNano)),
 		Attrs: map[string]string{}, TraceState: span.TraceState,
 	}
-	for _, attr := range slices.Concat(resource, span.Attributes) {
+	for _, attr := range slices.Concat(span.Resource.GetAttributes(), span.Attributes) {
 		s.Attrs[attr.Key] = attr.Value.GetStringValue()
 		if n, ok := attr.Value.GetValue().(*commonpb.AnyValue_IntValue); ok {
 			s.Attrs[attr.Key] = strconv.FormatInt(n.IntValue, 10)

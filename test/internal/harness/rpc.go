@@ -10,10 +10,10 @@ const (
 	rpcStatusKey = "rpc.status_code"
 )
 
-// The gRPC methods of a Hop.
+// The gRPC methods of a Relay.
 const (
-	Unary     = "test.Hop/Call"
-	Streaming = "test.Hop/Stream"
+	Unary     = "test.Relay/Call"
+	Streaming = "test.Relay/Stream"
 )
 
 // NoCode is the status of a gRPC call whose trailers were not seen.

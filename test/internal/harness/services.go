@@ -75,13 +75,5 @@ func (p Place) nginx(t *testing.T, dir, parameters string, words ...string) *Pro
 		// Should the test die, the master gets to take its workers along.
 		Tweak: func(cmd *exec.Cmd) { cmd.SysProcAttr.Pdeathsig = syscall.SIGTERM },
 	})
-	nginx.Addr = addr
-	Eventually(t, func() error {
-		conn, err := p.dial(addr)
-		if err == nil {
-			conn.Close()
-		}
-		return err
-	})
-	return nginx
+	return nginx.Listening(t, addr)
 }

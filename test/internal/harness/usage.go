@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"maps"
 	"os"
+	"path/filepath"
 	"regexp"
 	"slices"
 	"strconv"
@@ -31,11 +32,21 @@ type Objects []Object
 var objectID = regexp.MustCompile(`(?m)^(prog|map|link)_id:\s*(\d+)$`)
 
 // Objects returns what the agent holds open, and the maps that its programs use.
-func (a *Agent) Objects(t *testing.T) (objects Objects) {
+func (a *Agent) Objects(t *testing.T) Objects {
 	t.Helper()
+	return ObjectsOf(t, a.PID)
+}
+
+// ObjectsOf is Objects for any processes, which must hold some.
+func ObjectsOf(t *testing.T, pids ...int) Objects {
+	t.Helper()
+	var descriptors []string
+	for _, pid := range pids {
+		descriptors = append(descriptors, descriptorsOf(t, pid)...)
+	}
 	found := map[Object]bool{}
-	for _, entry := range a.descriptors(t) {
-		info, _ := os.ReadFile(a.procPath("fdinfo/" + entry.Name())) // A socket may have been closed since.
+	for _, descriptor := range descriptors {
+		info, _ := os.ReadFile(descriptor) // A socket may have been closed since.
 		for _, m := range objectID.FindAllStringSubmatch(string(info), -1) {
 			id, err := strconv.ParseUint(m[2], 10, 32)
 			Check(t, err)
@@ -48,7 +59,7 @@ func (a *Agent) Objects(t *testing.T) (objects Objects) {
 		}
 	}
 	if len(found) == 0 {
-		t.Fatal("the agent holds no BPF object")
+		t.Fatal("no BPF object is held by the processes ", pids)
 	}
 	return slices.Collect(maps.Keys(found))
 }
@@ -64,11 +75,12 @@ func mapsOf(t *testing.T, id ebpf.ProgramID) []ebpf.MapID {
 	return ids
 }
 
-func (p *Process) descriptors(t *testing.T) []os.DirEntry {
+// descriptorsOf returns the files that describe a process's descriptors.
+func descriptorsOf(t *testing.T, pid int) []string {
 	t.Helper()
-	entries, err := os.ReadDir(p.procPath("fdinfo"))
+	files, err := filepath.Glob(fmt.Sprintf("/proc/%d/fdinfo/*", pid))
 	Check(t, err)
-	return entries
+	return files
 }
 
 // Gone returns an error that names the objects that still exist.
@@ -92,7 +104,7 @@ func (objects Objects) Gone() error {
 // Usage counts the agent's descriptors, and the entries of each of its maps that does not evict by itself.
 func (a *Agent) Usage(t *testing.T) map[string]int {
 	t.Helper()
-	usage := map[string]int{"descriptors": len(a.descriptors(t))}
+	usage := map[string]int{"descriptors": len(descriptorsOf(t, a.PID))}
 	for _, o := range a.Objects(t) {
 		if o.Kind != "map" {
 			continue

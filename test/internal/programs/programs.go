@@ -10,9 +10,9 @@
 //
 // The Go service has more routes; the threaded Python one has no /burst, and the C one only relays a GET.
 //
-// A hop is a service that serves the scheme in SERVE, with the key and certificate in the file CERT, and whose
+// A relay is a service that serves the scheme in SERVE, with the key and certificate in the file CERT, and whose
 // BACKEND is SCHEME://HOST:PORT. It relays only GETs, and answers /echo/... with the traceparents that it received.
-// In gRPC the path is the message of test.Hop/Call, and a CODE is gRPC's.
+// In gRPC the path is the message of test.Relay/Call, and a CODE is gRPC's.
 package programs
 
 import (
@@ -51,7 +51,7 @@ func Build(dir string) error {
 		args []string
 	}{
 		{"0", []string{"go", "build", "-buildvcs=false", "-o", dir, module + "/cmd/underspan"}},
-		{"0", []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./service", "./puppet", "./hop", "./late-service"}},
+		{"0", []string{"go", "build", "-buildvcs=false", "-ldflags=-s -w", "-o", dir, "./service", "./peer", "./relay", "./late-service"}},
 		{"1", []string{"go", "build", "-buildvcs=false", "-buildmode=pie", "-tags=netgo,osusergo",
 			"-ldflags=-s -w -linkmode=external -extldflags=-static-pie", "-o", filepath.Join(dir, "service-pie"), "./service"}},
 		{"0", c("native", "native/native.c", "-static")},

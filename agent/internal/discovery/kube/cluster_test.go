@@ -4,7 +4,6 @@ import (
 	"fmt"
 	"log/slog"
 	"net/http"
-	"os"
 	"runtime"
 	"slices"
 	"strings"
@@ -16,6 +15,7 @@ import (
 	"github.com/underspan/underspan/agent/internal/agenttest"
 	"github.com/underspan/underspan/agent/internal/discovery/container"
 	"github.com/underspan/underspan/internal/kubetest"
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 type rig struct {
@@ -291,7 +291,7 @@ func liveHeap() int64 {
 func TestChurnLeavesTheHeapFlat(t *testing.T) {
 	const batch = 100
 	total := 1000
-	if os.Getenv("UNDERSPAN_TEST_SLOW") != "" {
+	if testenv.Slow {
 		total = 10_000
 	}
 	r := newRig(t).start(Settings{})

@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/underspan/underspan/internal/testenv"
 )
 
 const debianPython = "/usr/bin/python3"
@@ -17,10 +19,7 @@ func needFile(t testing.TB, pattern string) []byte {
 	t.Helper()
 	found, _ := filepath.Glob(pattern)
 	if len(found) == 0 {
-		if os.Getenv("CI") != "" {
-			t.Fatalf("%s is missing", pattern)
-		}
-		t.Skipf("%s is missing", pattern)
+		testenv.Missing(t, pattern)
 	}
 	image, err := os.ReadFile(found[0])
 	if err != nil {

@@ -1,4 +1,4 @@
-"""What the Python services need to be hops. Each context is None where its side is plaintext."""
+"""What the Python services need to be relays. Each context is None where its side is plaintext."""
 
 import os
 import ssl

@@ -12,7 +12,6 @@ import (
 	"net/url"
 	"os"
 	"os/exec"
-	"sync"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -53,38 +52,22 @@ func (c *call) check(err error) {
 	}
 }
 
-// sharedWorker runs all jobs on one goroutine. That is started by whichever caller
-// finds none running, and in a library's code, here package context's.
-type sharedWorker struct {
-	mu    sync.Mutex
-	queue []func()
-}
-
-func (s *sharedWorker) run(job func()) {
-	done := make(chan struct{})
-	s.mu.Lock()
-	s.queue = append(s.queue, func() {
-		defer close(done)
-		job()
-	})
-	if len(s.queue) == 1 {
+// sharedWorker returns a function that runs a job and waits for it. All jobs run on one goroutine. That is started by
+// whichever caller finds none running, and in a library's code, here package context's.
+func sharedWorker() func(job func()) {
+	jobs := &serial{start: func(drain func()) {
 		ended, cancel := context.WithCancel(context.Background())
-		context.AfterFunc(ended, s.drain)
+		context.AfterFunc(ended, drain)
 		cancel()
-	}
-	s.mu.Unlock()
-	<-done
-	time.Sleep(10 * time.Millisecond) // The goroutine goes on to other jobs while its creator's request is in flight.
-}
-
-func (s *sharedWorker) drain() {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for ; len(s.queue) > 0; s.queue = s.queue[1:] {
-		job := s.queue[0]
-		s.mu.Unlock()
-		job()
-		s.mu.Lock()
+	}}
+	return func(job func()) {
+		done := make(chan struct{})
+		jobs.submit(func() {
+			defer close(done)
+			job()
+		})
+		<-done
+		time.Sleep(10 * time.Millisecond) // The goroutine goes on to other jobs while its creator's request is in flight.
 	}
 }
 
@@ -100,9 +83,9 @@ func init() {
 		inGoroutine(func() { group.Go(c.doDirectly) })
 		c.check(group.Wait())
 	})
-	var writer, worker sharedWorker
-	route("shared-writer", func(_ *http.Request, c *call) { writer.run(func() { c.check(c.doDirectly()) }) })
-	route("shared-worker", func(_ *http.Request, c *call) { worker.run(func() { c.do(context.Background()) }) })
+	writer, worker := sharedWorker(), sharedWorker()
+	route("shared-writer", func(_ *http.Request, c *call) { writer(func() { c.check(c.doDirectly()) }) })
+	route("shared-worker", func(_ *http.Request, c *call) { worker(func() { c.do(context.Background()) }) })
 	route("retry", func(r *http.Request, c *call) {
 		newCall(c.method, "status/503/"+r.PathValue("rest")).do(r.Context())
 		c.do(r.Context())

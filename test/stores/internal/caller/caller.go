@@ -86,6 +86,6 @@ func Serve() error {
 		return http.Serve(listener, http.HandlerFunc(serveHTTP))
 	}
 	server := grpc.NewServer()
-	server.RegisterService(&grpc.ServiceDesc{ServiceName: "test.Hop", Methods: []grpc.MethodDesc{{MethodName: "Call", Handler: serveGRPC}}}, nil)
+	server.RegisterService(&grpc.ServiceDesc{ServiceName: "test.Relay", Methods: []grpc.MethodDesc{{MethodName: "Call", Handler: serveGRPC}}}, nil)
 	return server.Serve(listener)
 }

@@ -195,7 +195,7 @@ async def watched(path):
 
 
 async def timer(path):
-    """The call comes after the response, and must have no parent."""
+    """The call comes after the response, and belongs to this request."""
     asyncio.get_running_loop().call_later(0.002, lambda: detach(later(path)))
 
 

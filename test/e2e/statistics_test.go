@@ -20,7 +20,7 @@ const (
 	cpuWait         = "underspan.thread.cpu_wait_us"
 )
 
-func fact(t *testing.T, s *h.Span, key string) int {
+func statistic(t *testing.T, s *h.Span, key string) int {
 	t.Helper()
 	value, err := strconv.Atoi(s.Attrs[key])
 	if err != nil {
@@ -31,6 +31,7 @@ func fact(t *testing.T, s *h.Span, key string) int {
 
 func TestDroppedPacketsShowAsRetransmissions(t *testing.T) {
 	h.Long(t)
+	t.Parallel()
 	nft := h.Tool(t, "nft")
 	near, far := h.TwoHosts(t)
 	front := near.Program(t, "front", h.Bin("service"), far.Backend(t).Addr)
@@ -40,7 +41,7 @@ func TestDroppedPacketsShowAsRetransmissions(t *testing.T) {
 	}
 
 	first := claim(front.Do(t, h.Traced("/relay/status/200/first")), "/status/200/first")
-	if fact(t, first, connectTime) <= 0 || fact(t, first, roundTrip) <= 0 {
+	if statistic(t, first, connectTime) <= 0 || statistic(t, first, roundTrip) <= 0 {
 		t.Errorf("the first call has %v", first.Attrs)
 	}
 
@@ -65,10 +66,10 @@ func TestDroppedPacketsShowAsRetransmissions(t *testing.T) {
 	h.Check(t, <-done)
 
 	slow := claim(call, "/status/200/slow")
-	if got := fact(t, slow, retransmissions); got < dropped {
+	if got := statistic(t, slow, retransmissions); got < dropped {
 		t.Errorf("the slow call has %d retransmissions, after %d packets were dropped", got, dropped)
 	}
-	if took := slow.End.Sub(slow.Start); took < 200*time.Millisecond || fact(t, slow, firstByte) < 200_000 {
+	if took := slow.End.Sub(slow.Start); took < 200*time.Millisecond || statistic(t, slow, firstByte) < 200_000 {
 		t.Errorf("the slow call took %v, and has %v", took, slow.Attrs)
 	}
 	later := claim(front.Do(t, h.Traced("/relay/status/200/later")), "/status/200/later")
@@ -77,6 +78,7 @@ func TestDroppedPacketsShowAsRetransmissions(t *testing.T) {
 	}
 }
 
+// It runs alone, as it compares times.
 func TestThreadTimesAgreeWithProc(t *testing.T) {
 	fence := h.NewFence(t)
 	service := fence.Start(t, h.Command{Name: "timed", Args: []string{h.Tool(t, h.Python), "-S", h.Bin("timed.py")}}).Ready(t)
@@ -94,11 +96,11 @@ func TestThreadTimesAgreeWithProc(t *testing.T) {
 			asleep += 100_000
 		}
 		awake := int(s.End.Sub(s.Start).Microseconds()) - asleep + tick
-		cpu, wait := fact(t, s, cpuTime), fact(t, s, cpuWait)
+		cpu, wait := statistic(t, s, cpuTime), statistic(t, s, cpuWait)
 		if cpu < ran-tick || wait < waited-tick || cpu+wait > awake || path == "/compete" && wait < tick {
 			t.Errorf("%s ran for %d µs and waited for %d, of at most %d, but its span says %d and %d", path, ran, waited, awake, cpu, wait)
 		}
-		if first := fact(t, s, firstByte); first < 100_000 || first > awake+asleep-50_000 {
+		if first := statistic(t, s, firstByte); first < 100_000 || first > awake+asleep-50_000 {
 			t.Errorf("%s: the first byte came after %d µs: %v", path, first, s)
 		}
 	}

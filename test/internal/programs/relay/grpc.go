@@ -45,7 +45,7 @@ var streaming = grpc.StreamDesc{StreamName: "Stream", Handler: serveStream, Clie
 func serveGRPC(l net.Listener, options ...grpc.ServerOption) error {
 	server := grpc.NewServer(options...)
 	server.RegisterService(&grpc.ServiceDesc{
-		ServiceName: "test.Hop",
+		ServiceName: "test.Relay",
 		Methods:     []grpc.MethodDesc{{MethodName: "Call", Handler: serveUnary}},
 		Streams:     []grpc.StreamDesc{streaming},
 	}, nil)
@@ -101,14 +101,14 @@ func dialGRPC(addr string, security credentials.TransportCredentials) caller {
 		if r.chatter > 0 {
 			return callStream(ctx, channel, r)
 		}
-		err = channel.Invoke(ctx, "/test.Hop/Call", []byte(r.path), &body)
+		err = channel.Invoke(ctx, "/test.Relay/Call", []byte(r.path), &body)
 		return body, err
 	}
 }
 
 // callStream returns the answer to the last message.
 func callStream(ctx context.Context, channel *grpc.ClientConn, r request) (body []byte, err error) {
-	stream, err := channel.NewStream(ctx, &streaming, "/test.Hop/Stream")
+	stream, err := channel.NewStream(ctx, &streaming, "/test.Relay/Stream")
 	for i := 0; i <= r.chatter && err == nil; i++ {
 		path := "/echo/"
 		if i == r.chatter {

@@ -1,4 +1,4 @@
-"""The grpcio hop. It serves and calls plaintext gRPC alone."""
+"""The grpcio relay. It serves and calls plaintext gRPC alone."""
 
 import concurrent.futures
 import json
@@ -9,7 +9,7 @@ import grpc
 
 CODES = {code.value[0]: code for code in grpc.StatusCode}
 backend = os.environ["BACKEND"].removeprefix("grpc://")
-call = grpc.insecure_channel(backend).unary_unary("/test.Hop/Call") if backend else None
+call = grpc.insecure_channel(backend).unary_unary("/test.Relay/Call") if backend else None
 
 
 def answer(path: bytes, context: grpc.ServicerContext) -> bytes:
@@ -26,7 +26,7 @@ def answer(path: bytes, context: grpc.ServicerContext) -> bytes:
 
 server = grpc.server(concurrent.futures.ThreadPoolExecutor(8))
 methods = {"Call": grpc.unary_unary_rpc_method_handler(answer)}
-server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("test.Hop", methods)])
+server.add_generic_rpc_handlers([grpc.method_handlers_generic_handler("test.Relay", methods)])
 port = server.add_insecure_port(os.environ["LISTEN"])
 server.start()
 print(f"ready listen={os.environ['LISTEN'].split(':')[0]}:{port}", file=sys.stderr, flush=True)

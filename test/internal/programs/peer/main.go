@@ -1,4 +1,4 @@
-// Command puppet makes the system calls that it is told to on standard input.
+// Command peer makes the system calls that it is told to on standard input.
 package main
 
 import (
@@ -6,7 +6,7 @@ import (
 	"runtime"
 	"time"
 
-	"github.com/underspan/underspan/test/internal/puppet"
+	"github.com/underspan/underspan/test/internal/scripted"
 )
 
 // The agent is wary of a main thread that blocks on sockets, so orders must not land there by chance.
@@ -20,7 +20,7 @@ func main() {
 			time.Sleep(time.Second)
 		}
 	}()
-	if err := puppet.Serve(); err != nil {
+	if err := scripted.Serve(); err != nil {
 		log.Fatal(err)
 	}
 }

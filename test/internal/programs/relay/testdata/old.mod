@@ -1,4 +1,4 @@
-module hop
+module relay
 
 go 1.19
 

@@ -1,4 +1,4 @@
-// The Node hop. It speaks gRPC by hand, on the http2 module.
+// The Node relay. It speaks gRPC by hand, on the http2 module.
 import { readFileSync } from "node:fs";
 import http from "node:http";
 import http2 from "node:http2";
@@ -30,7 +30,7 @@ let session;
 
 async function callHTTP2(path, headers) {
   session ??= http2.connect(origin, trusting);
-  const grpc = { ":method": "POST", ":path": "/test.Hop/Call", "content-type": "application/grpc", te: "trailers" };
+  const grpc = { ":method": "POST", ":path": "/test.Relay/Call", "content-type": "application/grpc", te: "trailers" };
   const stream = session.request({ ...headers, ...(isGRPC(calls) ? grpc : { ":path": path }) });
   if (isGRPC(calls)) stream.end(framed(path));
   const fields = {};

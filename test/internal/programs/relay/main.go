@@ -1,4 +1,4 @@
-// Command hop is the Go service that serves one protocol and calls in another. Go 1.19 must be able to build it,
+// Command relay is the Go service that serves one protocol and calls in another. Go 1.19 must be able to build it,
 // against the old grpc-go that testdata/old.mod names.
 package main
 

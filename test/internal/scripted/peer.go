@@ -1,7 +1,7 @@
-// Package puppet lets a test make socket system calls, one by one, in another process. Orders travel over pipes,
+// Package scripted lets a test make socket system calls, one by one, in another process. Orders travel over pipes,
 // so the only sockets of that process are those of the scenario. An order on a non-blocking socket waits
 // in poll and tries again, unless it has MSG_DONTWAIT.
-package puppet
+package scripted
 
 import (
 	"errors"
@@ -75,7 +75,7 @@ type Result struct {
 }
 
 // Method is the RPC that takes an Order and returns a Result.
-const Method = "Puppet.Do"
+const Method = "Peer.Do"
 
 // Pipes is a connection made of two pipes.
 type Pipes struct {
@@ -86,7 +86,7 @@ type Pipes struct {
 // Serve carries out orders, concurrently, until standard input ends.
 func Serve() error {
 	server := rpc.NewServer()
-	if err := server.RegisterName("Puppet", handler{}); err != nil {
+	if err := server.RegisterName("Peer", handler{}); err != nil {
 		return err
 	}
 	fmt.Fprintln(os.Stderr, "ready listen=stdin")

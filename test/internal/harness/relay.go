@@ -17,7 +17,7 @@ import (
 	"time"
 )
 
-// Scheme is a protocol that a Hop serves or calls.
+// Scheme is a protocol that a Relay serves or calls.
 type Scheme string
 
 // The schemes. XH2C and XH2 are H2C and H2, which Go speaks with golang.org/x/net/http2 instead of net/http.
@@ -46,7 +46,7 @@ func (s Scheme) Web() Scheme {
 	return HTTP
 }
 
-// Server describes the server span of a Hop that was asked for path. In gRPC a status of 200 is OK.
+// Server describes the server span of a Relay that was asked for path. In gRPC a status of 200 is OK.
 func (s Scheme) Server(service, path string, status int) Want {
 	if s.RPC() {
 		return RPCServer(service, Unary, status%http.StatusOK)
@@ -70,7 +70,7 @@ func (s Scheme) describe(w Want) Want {
 	return w.With("network.protocol.version", "2")
 }
 
-// Target is where a Hop sends its calls. The zero value is nowhere.
+// Target is where a Relay sends its calls. The zero value is nowhere.
 type Target struct {
 	Scheme Scheme
 	Addr   string
@@ -81,8 +81,8 @@ func (t Target) URL(path string) string {
 	return fmt.Sprintf("%s://%s%s", t.Scheme.Web(), t.Addr, path)
 }
 
-// Hop is a running hop, which package programs describes.
-type Hop struct {
+// Relay is a running relay, which package programs describes.
+type Relay struct {
 	*Process
 	Serves, Calls Scheme
 
@@ -91,10 +91,10 @@ type Hop struct {
 }
 
 // Target returns where it listens.
-func (h *Hop) Target() Target { return Target{h.Serves, h.Addr} }
+func (h *Relay) Target() Target { return Target{h.Serves, h.Addr} }
 
-// Served returns the hop's own count of requests. Go, python and asyncio keep none.
-func (h *Hop) Served(t *testing.T) int {
+// Served returns the relay's own count of requests. Go, python and asyncio keep none.
+func (h *Relay) Served(t *testing.T) int {
 	t.Helper()
 	if h.log == "" {
 		return strings.Count(h.Stdout.String(), "served\n")
@@ -104,62 +104,62 @@ func (h *Hop) Served(t *testing.T) int {
 	return strings.Count(string(data), "served\n")
 }
 
-// Hop starts one, and waits until it listens. Its kind is go, node, grpcio, nginx, python, asyncio, or the path of
-// a build of the Go hop. nginx overwrites its environment, so its name is always nginx.
-func (p Place) Hop(t *testing.T, kind, name string, serves Scheme, next Target, env ...string) *Hop {
+// Relay starts one, and waits until it listens. Its kind is go, node, grpcio, nginx, python, asyncio, or the path of
+// a build of the Go relay. nginx overwrites its environment, so its name is always nginx.
+func (p Place) Relay(t *testing.T, kind, name string, serves Scheme, next Target, env ...string) *Relay {
 	t.Helper()
-	hop := p.startHop(t, kind, name, serves, next, env)
-	hop.secure = serves == HTTPS
-	return hop
+	relay := p.startRelay(t, kind, name, serves, next, env)
+	relay.secure = serves == HTTPS
+	return relay
 }
 
-func (p Place) startHop(t *testing.T, kind, name string, serves Scheme, next Target, env []string) *Hop {
+func (p Place) startRelay(t *testing.T, kind, name string, serves Scheme, next Target, env []string) *Relay {
 	t.Helper()
-	hop, cert := &Hop{Serves: serves, Calls: next.Scheme}, Certificate(t)
+	relay, cert := &Relay{Serves: serves, Calls: next.Scheme}, Certificate(t)
 	args, backend := []string{kind}, ""
 	if next != (Target{}) {
 		backend = fmt.Sprintf("%s://%s", next.Scheme, next.Addr)
 	}
 	switch kind {
 	case "go":
-		args = []string{Bin("hop")}
+		args = []string{Bin("relay")}
 	case "node":
-		args = []string{Tool(t, "node"), Bin("hop.mjs")}
+		args = []string{Tool(t, "node"), Bin("relay.mjs")}
 	case "grpcio":
 		if _, err := os.Stat("/usr/lib/python3/dist-packages/grpc"); err != nil {
 			Missing(t, "python3-grpcio")
 		}
-		args = []string{Tool(t, Python), Bin("hop.py")}
+		args = []string{Tool(t, Python), Bin("relay.py")}
 	case "python":
 		args = []string{Tool(t, Python), "-S", Bin("threaded.py")}
 	case "asyncio":
 		args = []string{Tool(t, Python), "-S", Bin("evented.py")}
 	case "nginx":
 		dir := t.TempDir()
-		hop.log = filepath.Join(dir, "access.log")
-		hop.Process = p.nginx(t, dir, map[Scheme]string{HTTPS: " ssl", H2C: " http2", GRPC: " http2", H2: " ssl http2"}[serves],
-			"@BACKEND@", cmp.Or(next.Addr, p.FreeAddr(t)), "@CALLS@", string(next.Scheme.Web()), "@LOG@", hop.log+" count",
+		relay.log = filepath.Join(dir, "access.log")
+		relay.Process = p.nginx(t, dir, map[Scheme]string{HTTPS: " ssl", H2C: " http2", GRPC: " http2", H2: " ssl http2"}[serves],
+			"@BACKEND@", cmp.Or(next.Addr, p.FreeAddr(t)), "@CALLS@", string(next.Scheme.Web()), "@LOG@", relay.log+" count",
 			"@IDENTITY@", fmt.Sprintf("ssl_certificate %s; ssl_certificate_key %[1]s;", cert))
-		return hop
+		return relay
 	}
 	env = append(env, "SERVE="+string(serves), "BACKEND="+backend, "CERT="+cert)
-	hop.Process = p.Start(t, Command{Name: name, Args: args, Env: env}).Ready(t)
-	return hop
+	relay.Process = p.Start(t, Command{Name: name, Args: args, Env: env}).Ready(t)
+	return relay
 }
 
-// Door is an untraced hop, through which a test calls a service that does not serve plain HTTP/1.
-type Door struct{ hop *Hop }
+// Door is an untraced relay, through which a test calls a service that does not serve plain HTTP/1.
+type Door struct{ relay *Relay }
 
 // Door starts one in the place's network.
 func (p Place) Door(t *testing.T, to Target) Door {
 	t.Helper()
-	return Door{p.Unfenced().Hop(t, "go", "door", HTTP, to)}
+	return Door{p.Unfenced().Relay(t, "go", "door", HTTP, to)}
 }
 
 // Load is that of Process. The service receives each path and traceparent as given.
 func (d Door) Load(t *testing.T, concurrency, n int, request func(i int) Request) []Call {
 	t.Helper()
-	calls := d.hop.Load(t, concurrency, n, func(i int) Request {
+	calls := d.relay.Load(t, concurrency, n, func(i int) Request {
 		r := request(i)
 		r.Path = "/forward" + r.Path
 		return r
