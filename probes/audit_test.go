@@ -18,9 +18,11 @@ const (
 	lastHelper      = asm.FnCsumLevel
 	lastMapType     = ebpf.RingBuf
 	lastProgramType = ebpf.LSM
-	maxCallDepth    = 8
 	maxStack        = 512
 )
+
+// maxCallDepth leaves one of the kernel's 8 frames spare, for a hook that needs a function of its own.
+const maxCallDepth = 7
 
 var (
 	// Those of bpf_base_func_proto, given CAP_PERFMON, that the programs have a use for.
@@ -59,8 +61,8 @@ func TestBaseTierNeedsOnlyLinux58(t *testing.T) {
 		}
 		for name, program := range spec.Programs {
 			problems, stack := audit(program)
-			if stack != "" {
-				t.Errorf("%s: %s", object, stack)
+			for _, excess := range stack {
+				t.Errorf("%s: %s", object, excess)
 			}
 			if later := slices.Contains(laterPrograms, name); later && len(problems) == 0 {
 				t.Errorf("%s: the audit does not notice that %s needs a later kernel", object, name)
@@ -72,7 +74,7 @@ func TestBaseTierNeedsOnlyLinux58(t *testing.T) {
 }
 
 // audit also says how a program breaks the limits on its stack, which later kernels keep.
-func audit(program *ebpf.ProgramSpec) (problems []string, stack string) {
+func audit(program *ebpf.ProgramSpec) (problems, stack []string) {
 	// BPF_F_SLEEPABLE is the first flag after 5.8.
 	if program.Type > lastProgramType || program.Flags >= 1<<4 {
 		problems = append(problems, program.Type.String())
@@ -99,11 +101,11 @@ func audit(program *ebpf.ProgramSpec) (problems []string, stack string) {
 		}
 	}
 	if n, chain := depth(calls, program.Name, func(string) int { return 1 }); n > maxCallDepth {
-		stack = "too deep a call stack in " + chain
+		stack = append(stack, fmt.Sprint(n, " frames in ", chain))
 	}
 	// Older kernels round each frame up to 32 bytes.
 	if size, chain := depth(calls, program.Name, func(f string) int { return (max(frames[f], 1) + 31) &^ 31 }); size > maxStack {
-		stack = fmt.Sprint(size, " bytes of stack in ", chain)
+		stack = append(stack, fmt.Sprint(size, " bytes of stack in ", chain))
 	}
 	return problems, stack
 }

@@ -88,11 +88,11 @@ func (t *Tracer) loadCarriers() {
 }
 
 func (t *Tracer) loadHeaderCarrier() error {
-	programs, err := t.loader.Load(bpf.UsProgUsEnrol, bpf.UsProgUsInject)
+	programs, err := t.loader.Load(bpf.UsProgUsMembership, bpf.UsProgUsInject)
 	if err != nil {
 		return err
 	}
-	sockhash, err := t.loader.Map(bpf.UsMapUsEnrolled)
+	sockhash, err := t.loader.Map(bpf.UsMapUsSockhash)
 	if err != nil {
 		return err
 	}
@@ -110,7 +110,7 @@ func (t *Tracer) loadHeaderCarrier() error {
 		return err
 	}
 	t.carriers.sockhash = sockhash
-	t.carriers.programs = append(t.carriers.programs, programs[bpf.UsProgUsEnrol])
+	t.carriers.programs = append(t.carriers.programs, programs[bpf.UsProgUsMembership])
 	return nil
 }
 

@@ -37,8 +37,8 @@ func TestTwinsThatRunTogetherGetTheirOwnKeys(t *testing.T) {
 	tracer.mu.Lock()
 	defer tracer.mu.Unlock()
 	for range 2 {
-		for from, want := range map[string]bpf.UsRunnerModel{
-			"/proc/self/exe": bpf.UsRunnerModelRUNS_GOROUTINES, "/bin/sh": bpf.UsRunnerModelRUNS_THREADS,
+		for from, want := range map[string]bpf.UsRuntimeModel{
+			"/proc/self/exe": bpf.UsRuntimeModelRUNS_GOROUTINES, "/bin/sh": bpf.UsRuntimeModelRUNS_THREADS,
 		} {
 			used, err := tracer.useExe(twin(t, from))
 			if err != nil {

@@ -12,8 +12,8 @@ const minSessions = 32768
 func (o *Options) mapSizes() map[string]uint32 {
 	sizes := map[string]uint32{bpf.UsMapUsEvents: uint32(o.RingSize)}
 	if n := uint32(o.MaxConnections); n > 0 {
-		sizes[bpf.UsMapUsConns], sizes[bpf.UsMapUsEnrolled], sizes[bpf.UsMapUsExchanges] = n, n, n
-		sizes[bpf.UsMapUsRunners] = 2 * n
+		sizes[bpf.UsMapUsConns], sizes[bpf.UsMapUsSockhash], sizes[bpf.UsMapUsStreams] = n, n, n
+		sizes[bpf.UsMapUsExecutions] = 2 * n
 		// This one never shrinks. Each CPU hoards free entries of an LRU map, so a small one evicts while it has room.
 		sizes[bpf.UsMapUsSessions] = max(n, minSessions)
 	}
@@ -28,7 +28,7 @@ func (t *Tracer) openMaps() (err error) {
 	var events, huffman *ebpf.Map
 	for name, m := range map[string]**ebpf.Map{
 		bpf.UsMapUsProcs: &t.maps.procs, bpf.UsMapUsExes: &t.maps.exes, bpf.UsMapUsConns: &t.maps.conns,
-		bpf.UsMapUsExchanges: &t.maps.streams, bpf.UsMapUsLosses: &t.maps.losses, bpf.UsMapUsPolicy: &t.maps.policy,
+		bpf.UsMapUsStreams: &t.maps.streams, bpf.UsMapUsLosses: &t.maps.losses, bpf.UsMapUsPolicy: &t.maps.policy,
 		bpf.UsMapUsPorts: &t.maps.ports, bpf.UsMapUsTrusted: &t.maps.trusted, bpf.UsMapUsGroups: &t.maps.groups,
 		bpf.UsMapUsRules: &t.maps.rules, bpf.UsMapUsHeaderTests: &t.maps.headerTests,
 		bpf.UsMapUsConnCheck: &t.checker.Slot, bpf.UsMapUsOrder: &t.control.Slot,

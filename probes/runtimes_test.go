@@ -103,7 +103,7 @@ func TestOutermostRuntimeIsAskedFirst(t *testing.T) {
 }
 
 func TestRuntimesHaveNumbersOfTheirOwn(t *testing.T) {
-	seen := map[bpf.UsRunnerModel]bool{bpf.UsRunnerModelRUNS_UNKNOWN: true}
+	seen := map[bpf.UsRuntimeModel]bool{bpf.UsRuntimeModelRUNS_UNKNOWN: true}
 	for i, r := range registered {
 		if seen[r.Model] {
 			t.Errorf("runtime %d of the list has the number %d, which is taken", i, r.Model)

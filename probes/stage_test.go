@@ -221,19 +221,19 @@ func (s *stage) leftovers() (err error) {
 		}
 	}
 	// The player runs goroutines, so it has no entries of threads. Those of its readers stay, with nothing in flight.
-	runners, mapErr := tr.loader.Map(bpf.UsMapUsRunners)
+	executions, mapErr := tr.loader.Map(bpf.UsMapUsExecutions)
 	readers, readersErr := tr.loader.Map(bpf.UsMapUsReaders)
 	if mapErr != nil || readersErr != nil {
 		return errors.Join(mapErr, readersErr)
 	}
-	for _, key := range keysOf[bpf.UsRunner](readers) {
+	for _, key := range keysOf[bpf.UsExecution](readers) {
 		var load bpf.UsWorkload
 		if lookupErr := readers.Lookup(&key, &load); lookupErr != nil || load.Count != 0 || load.Sum.Sk != 0 {
 			err = errors.Join(err, lookupErr, fmt.Errorf("the reader %v is left with %+v", key, load))
 		}
 	}
-	if key, keyErr := runners.NextKeyBytes(nil); key != nil || keyErr != nil {
-		err = errors.Join(err, keyErr, fmt.Errorf("the runner %x is left", key))
+	if key, keyErr := executions.NextKeyBytes(nil); key != nil || keyErr != nil {
+		err = errors.Join(err, keyErr, fmt.Errorf("the execution context %x is left", key))
 	}
 	var p bpf.UsProcess
 	if lookupErr := tr.maps.procs.Lookup(uint32(s.player.Process.Pid), &p); lookupErr != nil || p.Serving != 0 {

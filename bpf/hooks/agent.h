@@ -1,7 +1,7 @@
 // Programs that the agent runs itself.
 #pragma once
 
-#include "core/conn.h"
+#include "driver/endings.h"
 
 // What only the kernel can tell the agent about itself.
 struct calibration {
@@ -74,21 +74,22 @@ int us_check_conn(struct __sk_buff *skb)
 		conn = NULL;
 	}
 
-	struct exchange *x = find_exchange(check->sk, check->seq);
+	struct http2_stream *x = find_http2_stream(check->sk, check->seq);
 	bool has_stream = x && conn && conn->is_http2 && conn->generation == x->generation;
 
 	if (x && !has_stream)
-		forget_stream(check->sk, check->seq);
+		forget_stream(check->sk, check->seq, bpf_ktime_get_boot_ns());
 	if (!conn)
 		return 0;
 	check->generation = conn->generation;
 	check->pid = conn->pid;
 	check->quiet = conn->mode == MODE_FRAMED && is_quiet(check->sk, conn);
-	if (conn->messages.protocol)
+	if (conn->protocol)
 		check->pending = true;
 	else if (conn->is_http2)
 		check->pending = has_stream || !check->seq;
 	else
-		check->pending = check->seq - conn->answered < conn->asked + conn->head_open - conn->answered;
+		check->pending = check->seq - conn->answered <
+				 conn->asked + request_conn(conn)->head_open - conn->answered;
 	return 0;
 }

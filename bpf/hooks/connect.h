@@ -2,8 +2,8 @@
 // Both front ends call this, with the syscall's registers in work.regs.
 #pragma once
 
-#include "core/files.h"
-#include "core/request.h"
+#include "conn/files.h"
+#include "driver/connects.h"
 
 #define EPERM 1
 #define ENOENT 2
@@ -92,28 +92,7 @@ GLOBAL int after_failed_connect(u32 slot, u32 error)
 	// What has got as far as a SYN has been reported.
 	if (transport == TRANSPORT_TCP && (conn ? conn->dialed : error == ECONNREFUSED))
 		return 0;
-	if (!describe_address(w, transport))
-		return 0;
-
-	u64 now = bpf_ktime_get_boot_ns();
-
-	w->event.traffic = (struct traffic_event){
-		.kind = EVENT_CONNECT_FAILED,
-		.cause = CAUSE_SOCKET_ERROR,
-		.pid = w->pid,
-		.time = now,
-		.error = error,
-	};
-	w->event.began = conn && conn->last_time ? conn->last_time : now;
-	w->event.protocol = PROTOCOL_TCP;
-	w->event.role = ROLE_CLIENT;
-	w->event.connect_us = w->event.state_len = w->stream_id = 0;
-	ask_runtime(slot, true);
-	find_parent(slot, true);
-	start_span(&w->event.context, &w->found, dice_of(slot, w));
-	if (w->event.context.flags & FLAG_UNDECIDED)
-		sample(&w->event.context, w->pid, NULL);
-	if (!report_traffic(&w->event, sizeof(w->event) + BOUND(w->event.endpoints.path_len, 127)))
-		count(LOST_RING_FULL);
+	if (describe_address(w, transport))
+		report_refusal(slot, w, conn, error);
 	return 0;
 }

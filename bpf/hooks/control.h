@@ -2,7 +2,7 @@
 // kernel's.
 #pragma once
 
-#include "core/conn.h"
+#include "driver/endings.h"
 
 enum command : u32 {
 	// For the process whose ID is the subject.
@@ -52,8 +52,8 @@ int us_control(struct __sk_buff *skb)
 
 	if (!conn || (order->command == COMMAND_DROP_UNSELECTED && find_process(conn->pid)))
 		return false;
-	conn->enrolled = conn->wants_header = false;
-	conn->plan.kind = PLAN_NONE;
+	inject_conn(conn)->in_sockhash = inject_conn(conn)->wants_header = false;
+	inject_conn(conn)->plan.kind = PLAN_NONE;
 	if (order->command != COMMAND_WITHDRAW) {
 		abort_requests(order->subject, conn, CAUSE_FRAMING_LOST, LOST_SWITCHED_OFF);
 		drop_conn(order->subject);

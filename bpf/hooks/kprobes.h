@@ -4,7 +4,8 @@
 // blocked readers on the machine would use up. Progress is read at functions that are called on the way out.
 #pragma once
 
-#include "core/core.h"
+#include "driver/driver.h"
+#include "driver/processes.h"
 #include "hooks/connect.h"
 #include "hooks/helpers.h"
 #include "hooks/threads.h"
@@ -50,7 +51,7 @@ INLINE void point_cursor(struct cursor *cursor, u64 iter)
 	}
 }
 
-// A function of its own, so that its stack is not held while the core runs.
+// A function of its own, so that its stack is not held while the driver runs.
 GLOBAL int add_operation(void)
 {
 	if (bpf_map_update_elem(&us_threads, &(u32){ current_thread() }, &(struct operation){}, BPF_NOEXIST))
@@ -87,9 +88,9 @@ INLINE void begin_operation(struct operation *op, u64 sk, u64 iter, enum directi
 		op->cursor = (struct cursor){ .opaque = true };
 }
 
-INLINE struct work *claim_for(u32 *slot, u32 pid, u64 sk, const struct operation *op)
+INLINE struct work *acquire_for(u32 *slot, u32 pid, u64 sk, const struct operation *op)
 {
-	struct work *w = claim_work(slot);
+	struct work *w = acquire_work(slot);
 
 	if (w) {
 		w->pid = pid;
@@ -117,16 +118,16 @@ INLINE void begin_send(u64 socket, u64 iter, u64 total)
 	op->total = total;
 	op->peer = transport == TRANSPORT_UNIX ? unix_peer(sk) : 0;
 
-	struct work *w = claim_for(&slot, pid, sk, op);
+	struct work *w = acquire_for(&slot, pid, sk, op);
 
 	if (!w)
 		return;
-	if (!core_sending(slot, w))
+	if (!drive_sending(slot, w))
 		op->sk = 0;
 	release_work(w);
 }
 
-// Gives the core the next len bytes of a send.
+// Gives the driver the next len bytes of a send.
 INLINE void advance_send(u32 slot, struct work *w, struct operation *op, u64 len)
 {
 	w->skip = op->done;
@@ -134,7 +135,7 @@ INLINE void advance_send(u32 slot, struct work *w, struct operation *op, u64 len
 	op->done += len;
 	if (op->done == op->total)
 		op->sk = 0;
-	core_sent(slot, w);
+	drive_sent(slot, w);
 }
 
 // On inet_sendmsg, inet6_sendmsg and unix_stream_sendmsg.
@@ -227,7 +228,7 @@ int us_release_sock(struct regs *regs)
 	if (!op && (!conn || conn->mode == MODE_IGNORED || conn->tls || conn->transport != TRANSPORT_TCP))
 		return 0;
 
-	struct work *w = claim_for(&slot, pid, sk, op);
+	struct work *w = acquire_for(&slot, pid, sk, op);
 
 	if (!w)
 		return 0;
@@ -237,7 +238,7 @@ int us_release_sock(struct regs *regs)
 		op->sk = 0;
 		w->left = moved;
 		if (moved > 0)
-			core_received(slot, w);
+			drive_received(slot, w);
 	} else if (conn && conn->generation == w->generation && !conn->tls) {
 		after_tcp_send(slot, w, conn, op);
 		after_unseen_receive(slot, w, conn);
@@ -259,7 +260,7 @@ MERGEABLE int us_unix_sent(struct regs *regs)
 	u64 done = op->total - (op->iter ? FIELD(iov_iter, op->iter, count) : 0);
 	u32 slot;
 	struct work *w =
-		done > op->done && done <= op->total ? claim_for(&slot, current_pid(), op->sk, op) : NULL;
+		done > op->done && done <= op->total ? acquire_for(&slot, current_pid(), op->sk, op) : NULL;
 
 	if (!w)
 		return 0;
@@ -297,21 +298,21 @@ MERGEABLE int us_unix_read_ret(struct regs *regs)
 
 	s32 moved = RESULT(regs);
 	u32 slot;
-	struct work *w = moved > 0 ? claim_for(&slot, current_pid(), op->sk, op) : NULL;
+	struct work *w = moved > 0 ? acquire_for(&slot, current_pid(), op->sk, op) : NULL;
 
 	op->sk = 0;
 	if (!w)
 		return 0;
 	w->left = moved;
-	core_received(slot, w);
+	drive_received(slot, w);
 	release_work(w);
 	return 0;
 }
 
-INLINE struct work *claim_for_connect(u32 *slot)
+INLINE struct work *acquire_for_connect(u32 *slot)
 {
 	u32 pid = selected_pid();
-	struct work *w = pid ? claim_work(slot) : NULL;
+	struct work *w = pid ? acquire_work(slot) : NULL;
 
 	if (w) {
 		w->pid = pid;
@@ -325,7 +326,7 @@ SEC("kprobe")
 int us_connect(struct regs *regs)
 {
 	u32 slot;
-	struct work *w = claim_for_connect(&slot);
+	struct work *w = acquire_for_connect(&slot);
 
 	if (!w)
 		return 0;
@@ -341,7 +342,7 @@ int us_connect_ret(struct regs *regs)
 {
 	s32 result = RESULT(regs);
 	u32 slot;
-	struct work *w = may_be_refusal(result) ? claim_for_connect(&slot) : NULL;
+	struct work *w = may_be_refusal(result) ? acquire_for_connect(&slot) : NULL;
 
 	if (!w)
 		return 0;
@@ -379,7 +380,7 @@ SEC("kprobe")
 MERGEABLE int us_write_null(struct regs *regs)
 {
 	u32 pid = is_helper_channel(ARG1(regs)) ? selected_pid() : 0, slot;
-	struct work *w = pid ? claim_work(&slot) : NULL;
+	struct work *w = pid ? acquire_work(&slot) : NULL;
 
 	if (!w)
 		return 0;
@@ -393,7 +394,7 @@ MERGEABLE int us_write_null(struct regs *regs)
 SEC("kprobe")
 int us_getsockopt(struct regs *regs)
 {
-	return ruby_getsockopt(ARG1(regs), ARG2(regs), ARG3(regs));
+	return note_getsockopt(ARG1(regs), ARG2(regs), ARG3(regs));
 }
 
 // On uprobe_mmap, which is called for each new mapping of a file.

@@ -1,5 +1,5 @@
-// Several hooks in one program. Each of them holds the whole core, and verifying that is most of the agent's
-// start. From 5.15 a probe can carry a number, so the agent loads these in their place.
+// Several hooks in one program. Each of them holds the whole driver, and verifying that is most of the
+// agent's start. From 5.15 a probe can carry a number, so the agent loads these in their place.
 #pragma once
 
 #include "hooks/go_tls.h"

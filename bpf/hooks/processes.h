@@ -1,8 +1,7 @@
 // Keeps the selection in step as processes fork, exec, end and change cgroups.
 #pragma once
 
-#include "core/parent.h"
-#include "core/sessions.h"
+#include "driver/processes.h"
 #include "hooks/threads.h"
 
 #define MAX_CGROUP_DEPTH 64
@@ -85,56 +84,10 @@ INLINE bool is_main_thread(u64 task)
 	return FIELD(task_struct, task, pid) == FIELD(task_struct, task, tgid);
 }
 
-INLINE void forget_thread(u32 pid, u32 thread, bool last)
+INLINE void end_thread(u32 pid, u32 thread, bool last)
 {
-	runtime_forget(pid, thread, last);
 	bpf_map_delete_elem(&us_threads, &thread);
-	bpf_map_delete_elem(&us_tls_threads, &thread);
-	bpf_map_delete_elem(&us_runners, &(struct runner){ thread, pid, RUNNER_THREAD });
-}
-
-// Lets a child of the current process inherit the request that the forking code works for.
-GLOBAL int bequeath(u32 pid, u32 child_pid)
-{
-	struct process *process = find_process(pid), *child = find_process(child_pid);
-
-	if (!process || !child)
-		return 0;
-
-	struct inheritance *own = inheritance_of(pid, process);
-	u32 slot;
-	struct work *w = own || process->serving > 0 ? claim_work(&slot) : NULL;
-
-	if (!w)
-		return 0;
-
-	// It is too large for the stack, and the runtimes are done with this place by the time that it is
-	// filled.
-	struct inheritance *left = (void *)w->scratch;
-
-	if (own) {
-		*left = *own;
-		left->of_worker |= is_fed(&own->inputs);
-	} else {
-		w->sk = w->stream_id = 0;
-		w->pid = pid;
-		ask_runtime(slot, true);
-		find_parent(slot, true);
-		__builtin_memset(left, 0, sizeof(*left));
-		left->claim.request = w->claim.request;
-		left->claim.span = w->found.source ? w->found.id : 0;
-		left->claim.source =
-			w->found.source == SOURCE_GUESSED ? SOURCE_GUESSED_PROCESS : SOURCE_PARENT_PROCESS;
-		left->server = pid;
-		left->served = process->served;
-		left->alone = process->serving == 1;
-		left->inputs.shared = inode_of(file_of(0));
-	}
-	left->life = child->life;
-	if (left->claim.span && bpf_map_update_elem(&us_heirs, &child_pid, left, BPF_ANY))
-		count(FAULT_MAP_FULL);
-	release_work(w);
-	return 0;
+	forget_thread(pid, thread, last);
 }
 
 SEC("raw_tp/sched_process_fork")
@@ -155,7 +108,7 @@ int us_fork(struct bpf_raw_tracepoint_args *ctx)
 	}
 	if (!select_process(child, pid, parent))
 		return 0;
-	bequeath(parent_pid, pid);
+	let_child_inherit(parent_pid, pid);
 	report_task(EVENT_FORK, child, pid, parent_pid, true);
 	return 0;
 }
@@ -168,14 +121,14 @@ int us_exec(struct bpf_raw_tracepoint_args *ctx)
 	struct process *process = find_process(pid);
 
 	if (process) {
-		heir_executes(pid, process);
+		inherit_across_exec(pid, process);
 		identify_exe(&process->exe, task);
 		process->hands_off = process->shares_threads = process->main_loops = false;
 		process->has_sdk = false;
 		process->tunnels = process->needs_spawn_probe = process->uses_tls = false;
 		process->withheld = 0;
 		// A thread that execs takes over the main thread's ID.
-		forget_thread(pid, ctx->args[1], true);
+		end_thread(pid, ctx->args[1], true);
 		report_task(EVENT_EXEC, task, pid, 0, true);
 	} else if (POLICY(everything)) {
 		join(task);
@@ -193,7 +146,7 @@ int us_exit(struct bpf_raw_tracepoint_args *ctx)
 	bool last = !BPF_CORE_READ((struct task_struct *)task, signal, live.counter);
 
 	// Also for a process that is not selected, as it may have been.
-	forget_thread(pid, current_thread(), last);
+	end_thread(pid, current_thread(), last);
 	if (last)
 		leave(task, pid);
 	return 0;

@@ -2,8 +2,9 @@
 // the arguments, so a read that began before the agent did is seen too.
 #pragma once
 
-#include "core/core.h"
-#include "core/files.h"
+#include "conn/files.h"
+#include "driver/driver.h"
+#include "driver/processes.h"
 #include "hooks/connect.h"
 #include "hooks/helpers.h"
 
@@ -122,7 +123,7 @@ GLOBAL int before_getsockopt(u32 slot)
 	struct work *w = find_work(slot);
 
 	if (w && !IS_32_BIT(&w->regs) && resolve_socket(w, SYSCALL_ARG1(&w->regs)))
-		ruby_getsockopt(w->sk, ARG2(&w->regs), ARG3(&w->regs));
+		note_getsockopt(w->sk, ARG2(&w->regs), ARG3(&w->regs));
 	return 0;
 }
 
@@ -155,10 +156,10 @@ INLINE void copy_registers(struct regs *to, u64 from)
 	SYSCALL_ARG4(to) = REGISTER(SYSCALL_ARG4, from);
 }
 
-INLINE struct work *claim_for_syscall(u32 *slot, u64 regs)
+INLINE struct work *acquire_for_syscall(u32 *slot, u64 regs)
 {
 	u32 pid = selected_pid();
-	struct work *w = pid ? claim_work(slot) : NULL;
+	struct work *w = pid ? acquire_work(slot) : NULL;
 
 	if (w) {
 		w->pid = pid;
@@ -178,7 +179,7 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 		return 0;
 
 	u32 slot;
-	struct work *w = claim_for_syscall(&slot, ctx->args[0]);
+	struct work *w = acquire_for_syscall(&slot, ctx->args[0]);
 
 	if (!w)
 		return 0;
@@ -193,7 +194,7 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 	else if (!describe_call(w))
 		before_other_write(slot, w);
 	else if (w->direction == DIR_OUT)
-		core_sending(slot, w);
+		drive_sending(slot, w);
 	release_work(w);
 	return 0;
 }
@@ -208,7 +209,7 @@ INLINE void after_send(u32 slot, struct work *w)
 		return;
 	w->skip = 0;
 	if (conn->transport != TRANSPORT_TCP) {
-		core_sent(slot, w);
+		drive_sent(slot, w);
 		return;
 	}
 
@@ -217,7 +218,7 @@ INLINE void after_send(u32 slot, struct work *w)
 	// If fewer bytes have moved, the descriptor was closed and reused meanwhile.
 	if ((s32)(position - conn->position[DIR_OUT]) < (s64)w->left)
 		return;
-	core_sent(slot, w);
+	drive_sent(slot, w);
 	// Another sockmap user may have added bytes of its own.
 	conn->position[DIR_OUT] = position;
 }
@@ -226,7 +227,7 @@ INLINE void after_failure(u64 regs, s64 result)
 {
 	u32 slot;
 	struct work *w = may_be_refusal(result) && syscall_number(regs) == SYS_CONNECT
-				 ? claim_for_syscall(&slot, regs)
+				 ? acquire_for_syscall(&slot, regs)
 				 : NULL;
 
 	if (!w)
@@ -253,7 +254,7 @@ int us_sys_exit(struct bpf_raw_tracepoint_args *ctx)
 		return 0;
 
 	u32 slot;
-	struct work *w = claim_for_syscall(&slot, ctx->args[0]);
+	struct work *w = acquire_for_syscall(&slot, ctx->args[0]);
 
 	if (!w)
 		return 0;
@@ -262,7 +263,7 @@ int us_sys_exit(struct bpf_raw_tracepoint_args *ctx)
 		if (w->direction == DIR_OUT)
 			after_send(slot, w);
 		else
-			core_received(slot, w);
+			drive_received(slot, w);
 	}
 	release_work(w);
 	return 0;

@@ -2,10 +2,8 @@
 // sockets of a process that is killed.
 #pragma once
 
-#include "core/conn.h"
-#include "core/sampling.h"
+#include "driver/connects.h"
 #include "hooks/processes.h"
-#include "inject/membership.h"
 
 MAP(us_ports, HASH, u16, u8, 1024);
 
@@ -20,76 +18,6 @@ INLINE void on_listen(u64 sk)
 	bpf_get_current_comm(comm, sizeof(comm));
 	if (!has_prefix(comm, "systemd", sizeof("systemd"), false))
 		join(bpf_get_current_task());
-}
-
-GLOBAL int on_connect(u64 sk)
-{
-	u32 pid = running() ? selected_pid() : 0, slot;
-
-	// A socket can be connected again, and the programs that enrol it trust this entry.
-	if (find_conn(sk))
-		drop_conn(sk);
-
-	struct conn *conn = pid && open_conn(sk, sock_generation(sk)) ? find_conn(sk) : NULL;
-
-	if (!conn)
-		return 0;
-	conn->pid = pid;
-	conn->proven = conn->dialed = true;
-	plan_membership(sk, pid);
-	conn->last_time = bpf_ktime_get_boot_ns();
-
-	struct work *w = claim_work(&slot);
-
-	if (!w)
-		return 0;
-	w->sk = sk;
-	w->pid = pid;
-	w->stream_id = 0;
-	ask_runtime(slot, true);
-	find_parent(slot, true);
-	conn->context = w->found;
-	conn->connecting = true;
-	release_work(w);
-	return 0;
-}
-
-#define EADDRNOTAVAIL 99
-
-GLOBAL int on_connect_failed(u64 sk)
-{
-	struct conn *conn = find_conn(sk);
-
-	if (!conn)
-		return 0;
-	// No port was free, which the socket is not told.
-	if (!conn->error && !FIELD(sock_common, sk, skc_num))
-		conn->error = EADDRNOTAVAIL;
-
-	struct request_event event = {
-		.traffic = {
-			.kind = EVENT_CONNECT_FAILED,
-			.cause = conn->error ? CAUSE_SOCKET_ERROR : CAUSE_LOCAL_CLOSED,
-			.pid = conn->pid,
-			.time = bpf_ktime_get_boot_ns(),
-			.error = conn->error,
-			.retransmissions = FIELD(tcp_sock, sk, total_retrans),
-		},
-		.began = conn->last_time,
-		.protocol = PROTOCOL_TCP,
-		.role = ROLE_CLIENT,
-	};
-	struct dice dice;
-
-	conn->connecting = false;
-	seed(&dice);
-	start_span(&event.context, &conn->context, &dice);
-	if (event.context.flags & FLAG_UNDECIDED)
-		sample(&event.context, conn->pid, NULL);
-	tcp_endpoints(sk, &event.endpoints);
-	if (!report_traffic(&event, sizeof(event)))
-		count(LOST_RING_FULL);
-	return 0;
 }
 
 INLINE enum cause closing_cause(u64 sk, const struct conn *conn)

@@ -1,13 +1,13 @@
 // The socket operation that each thread is in, for the front end on kprobes.
 #pragma once
 
-#include "core/state.h"
+#include "conn/work.h"
 
 struct operation {
 	// 0 if there is none.
 	u64 sk;
 	struct cursor cursor;
-	// For a send: its length, and how much of it the core has been given.
+	// For a send: its length, and how much of it the driver has been given.
 	u64 total, done;
 	// For a send on a Unix socket: the kernel's iterator, or 0 if it has none, and the receiving socket.
 	u64 iter, peer;

@@ -2,17 +2,17 @@
 // probe rewrites the stack, which not every program survives.
 #pragma once
 
-#include "core/core.h"
+#include "driver/driver.h"
 #include "lib/uprobe.h"
 
 // How far below its value at a function's return the stack pointer can be at that function's entry probe.
 #define MAX_ENTRY_DEPTH 64
 
-INLINE struct work *claim_for_session(u32 *slot, u32 pid, const struct tls_call *call, u64 len)
+INLINE struct work *acquire_for_session(u32 *slot, u32 pid, const struct tls_call *call, u64 len)
 {
 	u64 sk;
 	struct conn *conn = session_conn(pid, call->session, &sk);
-	struct work *w = conn ? claim_work(slot) : NULL;
+	struct work *w = conn ? acquire_work(slot) : NULL;
 
 	if (w) {
 		w->pid = pid;
@@ -32,9 +32,9 @@ INLINE struct tls_call *enter_call(struct regs *regs, u32 pid, const enum tls_op
 	if (!thread)
 		return NULL;
 	thread->calls[op] = (struct tls_call){ regs->sp, ARG1(regs), ARG2(regs), counts ? ARG4(regs) : 0 };
-	if (thread->unclaimed) {
-		bind_session(pid, ARG1(regs), thread->unclaimed, false);
-		thread->unclaimed = 0;
+	if (thread->unbound) {
+		bind_session(pid, ARG1(regs), thread->unbound, false);
+		thread->unbound = 0;
 	}
 	return &thread->calls[op];
 }
@@ -44,11 +44,11 @@ INLINE void enter_write(struct regs *regs, bool counts)
 	u32 pid = selected_pid(), slot;
 	struct tls_call *call = enter_call(regs, pid, TLS_WRITE, counts);
 	// SSL_write's length is an int, and nothing says what the rest of its register holds.
-	struct work *w = call ? claim_for_session(&slot, pid, call, (u32)ARG3(regs)) : NULL;
+	struct work *w = call ? acquire_for_session(&slot, pid, call, (u32)ARG3(regs)) : NULL;
 
 	if (!w)
 		return;
-	core_sending(slot, w);
+	drive_sending(slot, w);
 	release_work(w);
 }
 
@@ -87,7 +87,7 @@ INLINE bool returns_from(const struct tls_call *call, u64 sp)
 INLINE void tally_session(const struct tls_thread *thread, const struct tls_call *call, u64 len, bool wrote)
 {
 	u32 slot;
-	struct work *w = claim_work(&slot);
+	struct work *w = acquire_work(&slot);
 
 	if (!w)
 		return;
@@ -123,7 +123,7 @@ UPROBE(us_tls_return)
 	s32 result = RESULT(regs);
 	u64 len = result <= 0 ? 0 : call->count ? user_word(call->count) : result;
 	u32 slot;
-	struct work *w = len ? claim_for_session(&slot, current_pid(), call, len) : NULL;
+	struct work *w = len ? acquire_for_session(&slot, current_pid(), call, len) : NULL;
 
 	if (!w) {
 		if (len && thread->unfollowed)
@@ -133,14 +133,14 @@ UPROBE(us_tls_return)
 	w->left = len;
 	w->skip = 0;
 	if (!wrote) {
-		core_received(slot, w);
+		drive_received(slot, w);
 	} else {
 		// The write itself may have shown which socket the session has.
 		bool opened;
 
 		w->direction = DIR_OUT;
 		if (conn_of(slot, w, &opened, false))
-			core_sent(slot, w);
+			drive_sent(slot, w);
 	}
 	release_work(w);
 }

@@ -12,7 +12,8 @@
 MAP(us_again, PROG_ARRAY, u32, u32, 1);
 
 // Takes offsets in the message: that of the block's last frame, and that of the block's end.
-INLINE bool insert_field(struct sk_msg_md *msg, struct work *w, const struct exchange *x, u32 frame, u32 end)
+INLINE bool insert_field(struct sk_msg_md *msg, struct work *w, const struct http2_stream *x, u32 frame,
+			 u32 end)
 {
 	if (!prepare_gap(msg, end - 1))
 		return false;
@@ -24,26 +25,27 @@ INLINE bool insert_field(struct sk_msg_md *msg, struct work *w, const struct exc
 	    !(header[4] & END_HEADERS) || number_at(header + 5) != x->id.stream)
 		return false;
 
-	u32 len = frame_len(header) + w->formatted;
+	u32 len = frame_len(header) + inject_work(w)->formatted;
 	u8 *last = message_at(msg, end - 1, 1);
 
 	if (len > DEFAULT_MAX_FRAME || !last)
 		return false;
 	// Before 6.13 no gap can be opened at a message's very end. So it is opened one byte early, and that
 	// byte moves to the front.
-	w->value = *last;
-	if (bpf_msg_push_data(msg, end - 1, w->formatted, 0))
+	inject_work(w)->last_byte = *last;
+	if (bpf_msg_push_data(msg, end - 1, inject_work(w)->formatted, 0))
 		return false;
-	last = bpf_msg_pull_data(msg, 0, end + w->formatted, 0) ? NULL : message_at(msg, end - 1, 1);
+	last = bpf_msg_pull_data(msg, 0, end + inject_work(w)->formatted, 0) ? NULL
+									     : message_at(msg, end - 1, 1);
 	if (!last) {
-		bpf_msg_pop_data(msg, end - 1, w->formatted, 0);
+		bpf_msg_pop_data(msg, end - 1, inject_work(w)->formatted, 0);
 		return false;
 	}
-	*last = w->value;
+	*last = inject_work(w)->last_byte;
 
 	header = fill_gap(msg, w, end) ? message_at(msg, frame, FRAME_HEADER_LEN) : NULL;
 	if (!header) {
-		bpf_msg_pop_data(msg, end, w->formatted, 0);
+		bpf_msg_pop_data(msg, end, inject_work(w)->formatted, 0);
 		return false;
 	}
 	header[1] = len >> 8;
@@ -79,19 +81,19 @@ INLINE bool insert_fields(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 	u32 start = FIELD(tcp_sock, sk, write_seq);
 
 #pragma nounroll
-	for (u32 i = 0; i < STREAMS_PER_RUN; i++, conn->plan.position += 2) {
-		if (conn->plan.position > conn->last_stream) {
-			conn->plan.kind = PLAN_NONE;
+	for (u32 i = 0; i < STREAMS_PER_RUN; i++, inject_conn(conn)->plan.position += 2) {
+		if (inject_conn(conn)->plan.position > request_conn(conn)->last_stream) {
+			inject_conn(conn)->plan.kind = PLAN_NONE;
 			return false;
 		}
 
-		struct exchange *x = find_exchange(sk, conn->plan.position);
+		struct http2_stream *x = find_http2_stream(sk, inject_conn(conn)->plan.position);
 
-		if (!x || !x->planned)
+		if (!x || !inject_http2_stream(x)->planned)
 			continue;
 
-		s32 frame = x->frame_position + conn->inserted - start;
-		u32 end = x->field_position + conn->inserted - start;
+		s32 frame = inject_http2_stream(x)->frame_position + inject_conn(conn)->inserted - start;
+		u32 end = inject_http2_stream(x)->field_position + inject_conn(conn)->inserted - start;
 
 		// If it is not sent now, the application offers it again.
 		if ((s32)end > (s32)msg->size)
@@ -99,24 +101,24 @@ INLINE bool insert_fields(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 
 		u32 room = insert_room(sk, end);
 
-		w->found = x->context;
-		format_context(slot, true, min(room, DEFAULT_MAX_FRAME - x->frame_len));
+		*found_of(w) = x->context;
+		format_context(slot, true, min(room, DEFAULT_MAX_FRAME - inject_http2_stream(x)->frame_len));
 		if (frame < 0) {
-			x->planned = false;
-			count_inject_fault(w->formatted);
+			inject_http2_stream(x)->planned = false;
+			count_inject_fault(inject_work(w)->formatted);
 			continue;
 		}
-		if (!has_room(sk, end + w->formatted))
+		if (!has_room(sk, end + inject_work(w)->formatted))
 			return false;
-		x->planned = false;
-		if (!w->formatted)
+		inject_http2_stream(x)->planned = false;
+		if (!inject_work(w)->formatted)
 			continue;
 		if (!insert_field(msg, w, x, frame, end)) {
 			count_inject_fault(true);
 			continue;
 		}
-		conn->inserted += w->formatted;
-		conn->position[DIR_OUT] += w->formatted;
+		inject_conn(conn)->inserted += inject_work(w)->formatted;
+		conn->position[DIR_OUT] += inject_work(w)->formatted;
 	}
 	return true;
 }

@@ -1,8 +1,9 @@
 // Spells a call's context as header lines or HPACK fields, in the formats that are asked for.
 #pragma once
 
-#include "core/carried.h"
-#include "core/traceparent.h"
+#include "inject/state.h"
+#include "request/carried.h"
+#include "request/traceparent.h"
 
 #define B3_LEN 51
 #define JAEGER_LEN 53
@@ -29,10 +30,8 @@ INLINE u32 id_fields_len(void)
 }
 
 // Whether the calls of a process may be given context.
-INLINE bool may_inject(u32 pid)
+INLINE bool may_inject(const struct process *process)
 {
-	struct process *process = find_process(pid);
-
 	return process && !process->has_sdk && !POLICY(no_injection);
 }
 
@@ -46,8 +45,8 @@ INLINE u8 *formatted_at(struct work *w, u32 index)
 // peer's table alone.
 INLINE u8 *add_field(struct work *w, bool hpack, const char *name, const u32 name_len, u32 len)
 {
-	u8 *text = formatted_at(w, w->formatted);
-	u32 value = w->formatted + name_len + 2;
+	u8 *text = formatted_at(w, inject_work(w)->formatted);
+	u32 value = inject_work(w)->formatted + name_len + 2;
 
 	if (hpack) {
 		text[0] = 0;
@@ -58,7 +57,7 @@ INLINE u8 *add_field(struct work *w, bool hpack, const char *name, const u32 nam
 		text[1] = (len - 127) % 128 | (len >= 127 + 128) << 7;
 		text[2] = (len - 127) / 128;
 		value += 1 + (len >= 127) + (len >= 127 + 128);
-		w->formatted = value + len;
+		inject_work(w)->formatted = value + len;
 	} else {
 		__builtin_memcpy(text, name, name_len);
 		text[name_len] = ':';
@@ -66,7 +65,7 @@ INLINE u8 *add_field(struct work *w, bool hpack, const char *name, const u32 nam
 		text = w->event_data + BOUND(value + len, MAX_FORMATTED - 1);
 		text[0] = '\r';
 		text[1] = '\n';
-		w->formatted = value + len + 2;
+		inject_work(w)->formatted = value + len + 2;
 	}
 	return formatted_at(w, value);
 }
@@ -89,7 +88,7 @@ GLOBAL int format_other_ids(u32 slot, u32 hpack)
 	if (!w)
 		return 0;
 
-	const struct context *context = &w->found;
+	const struct context *context = found_of(w);
 	u8 sampled = '0' + (context->flags & FLAG_SAMPLED), *text;
 	bool debug = context->flags & FLAG_DEBUG;
 
@@ -117,17 +116,17 @@ GLOBAL int format_other_ids(u32 slot, u32 hpack)
 
 INLINE bool list_fits(const struct work *w, u32 len, u32 room)
 {
-	return w->formatted + FIELD_LEN("tracestate", len) + 2 <= room;
+	return inject_work(w)->formatted + FIELD_LEN("tracestate", len) + 2 <= room;
 }
 
 GLOBAL int format_carried(u32 slot, u32 hpack, u32 room, u32 kind)
 {
 	struct work *w = find_work(slot);
 
-	if (!w || w->found.has_own >> kind & 1)
+	if (!w || found_of(w)->has_own >> kind & 1)
 		return 0;
 
-	struct carried *carried = find_carried(w->found.carried);
+	struct carried *carried = find_carried(found_of(w)->carried);
 	u32 len = carried ? list_of(carried, kind)->to - list_of(carried, kind)->from : 0;
 
 	if (extra_baggage && carried && len > USUAL_BAGGAGE && !list_fits(w, len, room)) {
@@ -139,7 +138,7 @@ GLOBAL int format_carried(u32 slot, u32 hpack, u32 room, u32 kind)
 	if (!carried || (len && !list_fits(w, len, room))) {
 		count(FAULT_CARRIED_CUT);
 		// Once is enough.
-		w->found.has_own |= carried ? 0 : 0xff;
+		found_of(w)->has_own |= carried ? 0 : 0xff;
 	} else if (len) {
 		bpf_probe_read_kernel(kind == CARRIED_BAGGAGE ? ADD_FIELD("baggage", len)
 							      : ADD_FIELD("tracestate", len),
@@ -149,31 +148,31 @@ GLOBAL int format_carried(u32 slot, u32 hpack, u32 room, u32 kind)
 	return 0;
 }
 
-// Spells work.found in the first work.formatted bytes of work.event_data. Returns whether the IDs fit in room
-// bytes. Tracestate and baggage are left out if they do not.
+// Spells found_of(w) in the first inject_work.formatted bytes of work.event_data. Returns whether the IDs fit
+// in room bytes. Tracestate and baggage are left out if they do not.
 GLOBAL int format_context(u32 slot, u32 hpack, u32 room)
 {
 	struct work *w = find_work(slot);
 
 	if (!w)
 		return false;
-	w->formatted = 0;
+	inject_work(w)->formatted = 0;
 	if (settings.propagators & PROPAGATE_TRACECONTEXT)
-		format_traceparent(ADD_FIELD("traceparent", TRACEPARENT_LEN), &w->found);
+		format_traceparent(ADD_FIELD("traceparent", TRACEPARENT_LEN), found_of(w));
 	if (settings.b3_rank || settings.jaeger_rank)
 		format_other_ids(slot, hpack);
-	if (w->formatted > room)
+	if (inject_work(w)->formatted > room)
 		return false;
-	if (w->found.carried) {
+	if (found_of(w)->carried) {
 		format_carried(slot, hpack, room, CARRIED_TRACESTATE);
 		format_carried(slot, hpack, room, CARRIED_BAGGAGE);
 	}
 	return true;
 }
 
-// Returns work.formatted, unless that is 0 or more than usual. Before 6.8 a test for 0 does not tell the
-// verifier that a size is above it.
+// Returns inject_work.formatted, unless that is 0 or more than usual. Before 6.8 a test for 0 does not tell
+// the verifier that a size is above it.
 INLINE u64 formatted_len(const struct work *w)
 {
-	return BOUND(w->formatted - 1, USUAL_FORMATTED - 1) + 1;
+	return BOUND(inject_work(w)->formatted - 1, USUAL_FORMATTED - 1) + 1;
 }

@@ -1,48 +1,48 @@
-// Inserts context into a request as it is sent, on sockets that are enrolled in a sockhash.
+// Inserts context into a request as it is sent, on sockets that are in a sockhash.
 #pragma once
 
-#include "core/state.h"
-#include "core/traceparent.h"
 #include "inject/callbacks.h"
 #include "inject/destinations.h"
 #include "inject/field.h"
+#include "request/traceparent.h"
 
 #define ID_DIGITS 16
 // Messages up to this size are sent in one piece.
 #define MAX_JOINED 65536
 
-MAP(us_enrolled, SOCKHASH, u64, u32, 32768);
+MAP(us_sockhash, SOCKHASH, u64, u32, 32768);
 
-INLINE void enrol(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
+INLINE void add_to_sockhash(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
 {
 	// The callback for header options comes while a request is sent, before the application can wait for
 	// the answer. A kernel older than 5.10 calls back only when the request is acknowledged.
 	bool too_late = add_callbacks(ops, BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTT_CB_FLAG |
 						   BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
 
-	if (too_late && !conn->stays)
+	if (too_late && !inject_conn(conn)->stays)
 		return;
 	// This fails if another sockmap user owns the socket.
-	if (bpf_sock_hash_update(ops, &us_enrolled, &sk, BPF_ANY))
-		count(FAULT_ENROL);
+	if (bpf_sock_hash_update(ops, &us_sockhash, &sk, BPF_ANY))
+		count(FAULT_SOCKHASH);
 	else
-		conn->enrolled = conn->was_enrolled = true;
+		inject_conn(conn)->in_sockhash = inject_conn(conn)->was_member = true;
 }
 
 INLINE void withdraw(u64 sk, struct conn *conn)
 {
-	conn->enrolled = false;
-	bpf_map_delete_elem(&us_enrolled, &sk);
+	inject_conn(conn)->in_sockhash = false;
+	bpf_map_delete_elem(&us_sockhash, &sk);
 	// It was expected to open with a plaintext request.
-	if (conn->waiting != WAITS_IN_LOOP && !FIELD(tcp_sock, sk, data_segs_out) &&
-	    (conn->ciphertext || conn->messages.not_http || conn->messages.protocol ||
+	if (inject_conn(conn)->waiting != WAITS_IN_LOOP && !FIELD(tcp_sock, sk, data_segs_out) &&
+	    (conn->ciphertext || protocol_conn(conn)->not_http || conn->protocol ||
 	     conn->position_known[DIR_IN]))
 		note_habits(sk, conn->pid, HABIT_VARIES);
 }
 
-// Enrols a connection as it is established, and withdraws it as soon as it will get no more headers.
+// Adds a connection to the sockhash as it is established, and withdraws it as soon as it will get no more
+// headers.
 SEC("sockops")
-int us_enrol(struct bpf_sock_ops *ops)
+int us_membership(struct bpf_sock_ops *ops)
 {
 	u32 op = ops->op;
 
@@ -57,10 +57,11 @@ int us_enrol(struct bpf_sock_ops *ops)
 	if (!conn)
 		return 1;
 	if (op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB) {
-		if (conn->wants_header && !conn->enrolled)
-			enrol(ops, sk, conn);
-	} else if (conn->enrolled && (op == BPF_SOCK_OPS_STATE_CB || !conn->stays || sock_blocks(sk) ||
-				      (!conn->wants_header && !conn->plan.kind))) {
+		if (inject_conn(conn)->wants_header && !inject_conn(conn)->in_sockhash)
+			add_to_sockhash(ops, sk, conn);
+	} else if (inject_conn(conn)->in_sockhash &&
+		   (op == BPF_SOCK_OPS_STATE_CB || !inject_conn(conn)->stays || sock_blocks(sk) ||
+		    (!inject_conn(conn)->wants_header && !inject_conn(conn)->plan.kind))) {
 		withdraw(sk, conn);
 	}
 	return 1;
@@ -68,11 +69,11 @@ int us_enrol(struct bpf_sock_ops *ops)
 
 INLINE bool insert_header(struct sk_msg_md *msg, u32 slot, struct work *w, struct conn *conn, u32 offset)
 {
-	w->found = conn->context;
+	*found_of(w) = request_conn(conn)->context;
 	format_context(slot, false, insert_room(w->sk, offset));
-	if (!w->formatted)
+	if (!inject_work(w)->formatted)
 		return true;
-	if (!tcp_has_room(w->sk, offset + w->formatted) || !prepare_gap(msg, offset))
+	if (!tcp_has_room(w->sk, offset + inject_work(w)->formatted) || !prepare_gap(msg, offset))
 		return false;
 
 	// The plan was made from the application's memory, which may have changed since.
@@ -81,32 +82,33 @@ INLINE bool insert_header(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 	if (offset && !(seam && seam[0] == '\n' && is_line_end(seam[1])))
 		return false;
 	seam = message_at(msg, offset, 1);
-	if (!seam || !is_line_end(seam[0]) || bpf_msg_push_data(msg, offset, w->formatted, 0))
+	if (!seam || !is_line_end(seam[0]) || bpf_msg_push_data(msg, offset, inject_work(w)->formatted, 0))
 		return false;
 	if (!fill_gap(msg, w, offset)) {
-		bpf_msg_pop_data(msg, offset, w->formatted, 0);
+		bpf_msg_pop_data(msg, offset, inject_work(w)->formatted, 0);
 		return false;
 	}
-	conn->position[DIR_OUT] += w->formatted;
+	conn->position[DIR_OUT] += inject_work(w)->formatted;
 	return true;
 }
 
 INLINE bool is_old_id(const u8 *id, const struct conn *conn)
 {
-	return word_at(id) == to_hex(conn->plan.old_id) && word_at(id + 8) == to_hex(conn->plan.old_id >> 32);
+	return word_at(id) == to_hex(inject_conn(conn)->plan.old_id) &&
+	       word_at(id + 8) == to_hex(inject_conn(conn)->plan.old_id >> 32);
 }
 
 // Puts the call's own context in the place of the one that it passes on. Returns whether any was replaced.
 INLINE bool rewrite_context(struct sk_msg_md *msg, const struct conn *conn, s32 head)
 {
-	const struct plan *plan = &conn->plan;
+	const struct plan *plan = &inject_conn(conn)->plan;
 	u8 *value = plan->traceparent_at && head + plan->traceparent_at >= 0
 			    ? message_at(msg, head + plan->traceparent_at, TRACEPARENT_LEN)
 			    : NULL;
 	bool done = value && is_old_id(value + TRACEPARENT_ID_AT, conn);
 
 	if (done)
-		put_traceparent_fields(value, &conn->context);
+		put_traceparent_fields(value, &request_conn(conn)->context);
 	if (!settings.b3_rank && !settings.jaeger_rank)
 		return done;
 #pragma nounroll
@@ -116,7 +118,7 @@ INLINE bool rewrite_context(struct sk_msg_md *msg, const struct conn *conn, s32 
 				 : NULL;
 
 		if (id && is_old_id(id, conn)) {
-			put_hex(id, conn->context.id);
+			put_hex(id, request_conn(conn)->context.id);
 			done = true;
 		}
 	}
@@ -126,14 +128,15 @@ INLINE bool rewrite_context(struct sk_msg_md *msg, const struct conn *conn, s32 
 INLINE void carry_out_plan(struct sk_msg_md *msg, u32 slot, struct work *w, struct conn *conn)
 {
 	// A long write comes here in several messages, each after the one before is queued.
-	s32 offset = conn->plan.position - FIELD(tcp_sock, w->sk, write_seq);
+	s32 offset = inject_conn(conn)->plan.position - FIELD(tcp_sock, w->sk, write_seq);
 
-	if (offset + conn->plan.traceparent_at >= (s64)msg->size)
+	if (offset + inject_conn(conn)->plan.traceparent_at >= (s64)msg->size)
 		return;
-	if (!(conn->plan.kind == PLAN_INSERT ? offset >= 0 && insert_header(msg, slot, w, conn, offset)
-					     : rewrite_context(msg, conn, offset)))
+	if (!(inject_conn(conn)->plan.kind == PLAN_INSERT
+		      ? offset >= 0 && insert_header(msg, slot, w, conn, offset)
+		      : rewrite_context(msg, conn, offset)))
 		count(FAULT_INJECT);
-	conn->plan.kind = PLAN_NONE;
+	inject_conn(conn)->plan.kind = PLAN_NONE;
 }
 
 SEC("sk_msg")
@@ -142,13 +145,15 @@ int us_inject(struct sk_msg_md *msg)
 	u64 sk = address_of(msg->sk);
 	u32 slot;
 	struct conn *conn = find_conn(sk);
-	struct work *w = conn && conn->plan.kind && conn->plan.kind != PLAN_OPTION ? claim_work(&slot) : NULL;
+	struct work *w = conn && inject_conn(conn)->plan.kind && inject_conn(conn)->plan.kind != PLAN_OPTION
+				 ? acquire_work(&slot)
+				 : NULL;
 
 	if (w) {
 		bool again = false;
 
 		w->sk = sk;
-		if (conn->plan.kind == PLAN_STREAMS)
+		if (inject_conn(conn)->plan.kind == PLAN_STREAMS)
 			again = insert_fields(msg, slot, w, conn);
 		else
 			carry_out_plan(msg, slot, w, conn);

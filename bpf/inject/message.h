@@ -43,7 +43,7 @@ INLINE bool copy_formatted(struct sk_msg_md *msg, struct work *w, u64 at, const 
 INLINE bool copy_piece(struct sk_msg_md *msg, struct work *w, const u32 size)
 {
 	// Read anew each time, so that the verifier need not remember which bits it has.
-	u32 len = *(volatile u32 *)&w->formatted;
+	u32 len = *(volatile u32 *)&inject_work(w)->formatted;
 
 	return !(len & size) || copy_formatted(msg, w, BOUND(len, (MAX_FORMATTED - 1) & -(2 * size)), size);
 }
@@ -57,7 +57,7 @@ INLINE bool copy_long_start(struct sk_msg_md *msg, struct work *w)
 		return true;
 #pragma nounroll
 	for (u32 at = 0; at < LONGEST_BAGGAGE; at += LONG_PART) {
-		if (at >= (*(volatile u32 *)&w->formatted & -USUAL_FORMATTED))
+		if (at >= (*(volatile u32 *)&inject_work(w)->formatted & -USUAL_FORMATTED))
 			break;
 		if (!copy_formatted(msg, w, BOUND(at, LONGEST_BAGGAGE - LONG_PART), LONG_PART))
 			return false;
@@ -68,9 +68,9 @@ INLINE bool copy_long_start(struct sk_msg_md *msg, struct work *w)
 // Copies that over the message's bytes from offset on. A loop would be too much for the verifier.
 INLINE bool fill_gap(struct sk_msg_md *msg, struct work *w, u32 offset)
 {
-	return !bpf_msg_pull_data(msg, offset, offset + w->formatted, 0) && copy_long_start(msg, w) &&
-	       copy_piece(msg, w, 1024) && copy_piece(msg, w, 512) && copy_piece(msg, w, 256) &&
-	       copy_piece(msg, w, 128) && copy_piece(msg, w, 64) && copy_piece(msg, w, 32) &&
-	       copy_piece(msg, w, 16) && copy_piece(msg, w, 8) && copy_piece(msg, w, 4) &&
-	       copy_piece(msg, w, 2) && copy_piece(msg, w, 1);
+	return !bpf_msg_pull_data(msg, offset, offset + inject_work(w)->formatted, 0) &&
+	       copy_long_start(msg, w) && copy_piece(msg, w, 1024) && copy_piece(msg, w, 512) &&
+	       copy_piece(msg, w, 256) && copy_piece(msg, w, 128) && copy_piece(msg, w, 64) &&
+	       copy_piece(msg, w, 32) && copy_piece(msg, w, 16) && copy_piece(msg, w, 8) &&
+	       copy_piece(msg, w, 4) && copy_piece(msg, w, 2) && copy_piece(msg, w, 1);
 }

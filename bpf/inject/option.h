@@ -1,8 +1,9 @@
 // Carries context in a TCP header option, on the first segment of a request. Needs 5.10.
 #pragma once
 
-#include "core/links.h"
 #include "inject/callbacks.h"
+#include "inject/state.h"
+#include "request/links.h"
 
 // An experimental option (RFC 6994). With timestamps it fills the header, so the sampling decision is the
 // last bit of the experiment's ID.
@@ -73,7 +74,8 @@ INLINE void receive_option(struct bpf_sock_ops *ops, u64 sk)
 // retransmission and the link.
 INLINE bool option_due(struct bpf_sock_ops *ops, const struct conn *conn)
 {
-	return conn->plan.kind == PLAN_OPTION && conn->plan.position == ops->snd_nxt;
+	return inject_conn(conn)->plan.kind == PLAN_OPTION &&
+	       inject_conn(conn)->plan.position == ops->snd_nxt;
 }
 
 INLINE void send_option(struct bpf_sock_ops *ops, struct conn *conn)
@@ -81,15 +83,15 @@ INLINE void send_option(struct bpf_sock_ops *ops, struct conn *conn)
 	struct option option = {
 		.kind = OPTION_KIND,
 		.len = sizeof(option),
-		.id = bpf_htons(OPTION_ID | (conn->context.flags & FLAG_SAMPLED)),
-		.trace = { conn->context.trace[0], conn->context.trace[1] },
-		.span = conn->context.id,
+		.id = bpf_htons(OPTION_ID | (request_conn(conn)->context.flags & FLAG_SAMPLED)),
+		.trace = { request_conn(conn)->context.trace[0], request_conn(conn)->context.trace[1] },
+		.span = request_conn(conn)->context.id,
 	};
 
-	if (segment_position(ops) != conn->plan.position)
+	if (segment_position(ops) != inject_conn(conn)->plan.position)
 		return;
 	if (!bpf_store_hdr_opt(ops, &option, sizeof(option), 0))
-		conn->plan.kind = PLAN_NONE;
+		inject_conn(conn)->plan.kind = PLAN_NONE;
 }
 
 SEC("sockops")
@@ -114,8 +116,8 @@ int us_tcp_option(struct bpf_sock_ops *ops)
 	if (!conn)
 		return 1;
 	if (op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB) {
-		conn->option = settings.option && conn->proven;
-		if (conn->option)
+		inject_conn(conn)->option = settings.option && conn->proven;
+		if (inject_conn(conn)->option)
 			add_callbacks(ops, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
 	} else if (!option_due(ops, conn)) {
 		return 1;
@@ -124,7 +126,7 @@ int us_tcp_option(struct bpf_sock_ops *ops)
 	} else if (ops->skb_len || ops->args[0] == BPF_WRITE_HDR_TCP_CURRENT_MSS) {
 		if (bpf_reserve_hdr_opt(ops, sizeof(struct option), 0)) {
 			count(FAULT_INJECT);
-			conn->plan.kind = PLAN_NONE;
+			inject_conn(conn)->plan.kind = PLAN_NONE;
 		}
 	}
 	return 1;

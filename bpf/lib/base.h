@@ -41,6 +41,15 @@ typedef __s64 s64;
 		__uint(max_entries, entries);          \
 	} name SEC(".maps")
 
+// The same for a value whose type the agent has no use for.
+#define OPAQUE_MAP(name, kind, key_type, value_type, entries) \
+	struct {                                              \
+		__uint(type, BPF_MAP_TYPE_##kind);            \
+		__type(key, key_type);                        \
+		__uint(value_size, sizeof(value_type));       \
+		__uint(max_entries, entries);                 \
+	} name SEC(".maps")
+
 // Atomics that return a value or subtract need 5.12, so the result is dropped and the amount's sign is
 // hidden.
 #define ATOMIC_ADD(place, amount)                              \

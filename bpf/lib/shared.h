@@ -1,8 +1,8 @@
-// What the programs and the agent exchange. The Go side of these types is generated.
+// What the programs and the agent http2_stream. The Go side of these types is generated.
 #pragma once
 
 #include "lib/base.h"
-#include "runtimes/go_layout.h"
+#include "lib/go_layout.h"
 
 // Bits of load_settings.propagators.
 enum propagator : u8 {
@@ -24,7 +24,7 @@ struct load_settings {
 	// Where a task's user registers lie in its kernel stack.
 	u32 regs_offset;
 	u32 ring_size;
-	// Whether ioctl(FIONREAD) is wrong on a socket that is enrolled for header insertion.
+	// Whether ioctl(FIONREAD) is wrong on a socket that is in the sockhash.
 	bool fionread_broken;
 	// The carriers that may be used.
 	bool header, option;
@@ -77,7 +77,7 @@ enum event_kind : u8 {
 	EVENT_PATH,
 	EVENT_ROUTE,
 	EVENT_RESPONSE_HEAD,
-	// The kinds from here to EVENT_FORK are those of protocols/messages_state.h.
+	// The kinds from here to EVENT_FORK are those of lib/message_event.h.
 	EVENT_MESSAGES = 16,
 
 	EVENT_FORK = 32,
@@ -146,7 +146,7 @@ enum loss : u32 {
 	FAULT_FRAMING,
 	FAULT_UNREADABLE,
 	FAULT_BUSY,
-	FAULT_ENROL,
+	FAULT_SOCKHASH,
 	FAULT_INJECT,
 	FAULT_PROCESS_EVENT,
 	FAULT_CARRIED_CUT,
@@ -213,7 +213,7 @@ struct endpoints {
 	u8 pad;
 };
 
-// What a request says of a connection that was picked up midway. See core/position.h.
+// What a request says of a connection that was picked up midway. See conn/position.h.
 struct doubt {
 	// If this is 0 there is no doubt.
 	u8 flags;
@@ -266,25 +266,14 @@ struct exe {
 	u32 changed;
 };
 
-enum runner_model : u8 {
-	// Nothing says which request the running code works for.
-	RUNS_UNKNOWN,
-	RUNS_THREADS,
-	RUNS_GOROUTINES,
-	// These use threads, but may know better.
-	RUNS_CPYTHON,
-	RUNS_NODE,
-	RUNS_JVM,
-	RUNS_NGINX,
-	RUNS_HAPROXY,
-	RUNS_RUBY,
-};
+// Each runtime registers its number. See driver/runtimes.h.
+enum runtime_model : u8;
 
 // What the agent has found out about an executable.
 struct runtime {
 	struct go_layout go;
-	enum runner_model model;
-	// Its sockets may be enrolled for header insertion.
+	enum runtime_model model;
+	// Its sockets may be added to the sockhash, for header insertion.
 	bool header;
 	// It never blocks on a socket; it never lets OpenSSL set TCP_ULP on one.
 	bool evented, no_kernel_tls;

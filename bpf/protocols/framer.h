@@ -4,20 +4,7 @@
 // sees where the application has cut the stream.
 #pragma once
 
-#include "core/conn.h"
-#include "core/line.h"
-
-// The first bytes of a turn.
-struct opening {
-	// Those from len on are zero. There is room to read a word at any of them.
-	u8 bytes[OPENING + 8];
-	u32 len;
-	// They are the first that a client has received. Otherwise they go to a server.
-	bool greeting;
-	// No byte came before them on this connection. If this is not set, some may have.
-	bool proven;
-	bool tls;
-};
+#include "protocols/state.h"
 
 enum recognition {
 	OPENS_NOT,
@@ -41,13 +28,16 @@ enum framed {
 #define SERVERS 0x02
 #define SERVER_GREETS 0x04
 
+// A framer's last line. It means something only to driver/framers.h.
+#define REGISTER_FRAMER(number, name, traits)
+
 #define OWN_STATE(type, place)                                                   \
 	({                                                                       \
 		_Static_assert(sizeof(type) <= sizeof(place), "too much state"); \
 		(type *)(place);                                                 \
 	})
 #define STREAM_STATE(type, f) OWN_STATE(type, (f)->state)
-#define CONN_STATE(type, conn) OWN_STATE(type, (conn)->messages.state)
+#define CONN_STATE(type, conn) OWN_STATE(type, protocol_conn(conn)->state)
 
 // Sends the gathered bytes to the decoder, as a part of the message.
 INLINE void keep_gathered(struct framing *f)

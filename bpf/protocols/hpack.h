@@ -5,7 +5,7 @@
 // knowledge of evictions.
 #pragma once
 
-#include "core/window.h"
+#include "protocols/heads.h"
 
 #define STATIC_ENTRIES 61
 #define LAST_REQUEST_ENTRY 7
@@ -35,16 +35,6 @@ struct entry_key {
 	u32 ordinal;
 };
 
-struct entry {
-	struct line line;
-	// For a value that is carried and longer than the line: the key in us_carried, and whether it was cut
-	// there.
-	u32 carried;
-	bool cut;
-	u8 name_len;
-	u8 pad[2];
-};
-
 // Only requests are scanned, so there is one table for each connection. The oldest entries make room.
 MAP(us_indexed, LRU_HASH, struct entry_key, struct entry, 8192);
 
@@ -63,12 +53,12 @@ GLOBAL int decode_string(u32 slot, u32 len)
 	if (!w || !table)
 		return 0;
 
-	struct hpack *h = &w->stream.http2.hpack;
+	struct hpack *h = &http2_of(w)->hpack;
 	const u8 *text = w->window + BOUND(w->at, WINDOW - 1);
 
 	if (h->huffman) {
 		// In memory, so that the verifier does not follow each value that it can have.
-		volatile u64 *decoded = &w->value;
+		volatile u64 *decoded = &protocol_work(w)->decoded_len;
 
 		*decoded = 0;
 #pragma nounroll
@@ -76,11 +66,11 @@ GLOBAL int decode_string(u32 slot, u32 len)
 			struct huffman_move *move =
 				&table->moves[BOUND(h->node << 4 | (text[i / 2] >> (~i & 1) * 4 & 15), 4095)];
 
-			w->text[BOUND(*decoded, 63)] = move->symbol;
+			protocol_work(w)->decoded[BOUND(*decoded, 63)] = move->symbol;
 			*decoded += move->emits;
 			h->node = move->node;
 		}
-		text = w->text;
+		text = protocol_work(w)->decoded;
 		len = *decoded;
 	}
 	extend_line(&h->line, text, len);
@@ -90,7 +80,7 @@ GLOBAL int decode_string(u32 slot, u32 len)
 }
 
 // Called when the line holds a name and its colon.
-INLINE enum hpack_name judge_name(u32 slot)
+INLINE enum hpack_name classify_name(u32 slot)
 {
 	u8 field = name_field(slot);
 
@@ -107,7 +97,7 @@ GLOBAL int recall_static_entry(u32 slot, u32 index, u32 whole)
 	if (!w)
 		return NAME_OTHER;
 
-	struct hpack *h = &w->stream.http2.hpack;
+	struct hpack *h = &http2_of(w)->hpack;
 	struct line *line = &h->line;
 
 	h->seen |= index <= LAST_REQUEST_ENTRY	? SEEN_REQUEST_FIELD
@@ -151,7 +141,7 @@ INLINE void carry_again(u32 slot, struct work *w, struct entry *entry)
 	if (kind == CARRIED_KINDS)
 		return;
 	if (!entry->carried) {
-		carry(slot, kind, address_of(w->stream.line.text) + entry->name_len,
+		carry(slot, kind, address_of(line_of(w)->text) + entry->name_len,
 		      min(entry->line.len, LINE_KEPT) - 1 - entry->name_len);
 		return;
 	}
@@ -163,7 +153,7 @@ INLINE void carry_again(u32 slot, struct work *w, struct entry *entry)
 		return;
 	}
 	carry(slot, kind, list_address(carried, kind, entry->line.carried_at), entry->line.carried_len);
-	carried = entry->cut ? find_carried(w->stream.fields.carried) : NULL;
+	carried = entry->cut ? find_carried(head_of(w)->fields.carried) : NULL;
 	if (carried)
 		list_of(carried, kind)->cut = true;
 }
@@ -176,7 +166,7 @@ GLOBAL int recall_dynamic_entry(u32 slot, u32 age, u32 whole)
 	if (!w)
 		return NAME_OTHER;
 
-	struct hpack *h = &w->stream.http2.hpack;
+	struct hpack *h = &http2_of(w)->hpack;
 
 	if (age >= min(h->added, HPACK_ENTRIES)) {
 		h->seen |= SEEN_UNKNOWN_FIELD;
@@ -199,7 +189,7 @@ GLOBAL int recall_dynamic_entry(u32 slot, u32 age, u32 whole)
 		if (name != NAME_OF_SPAN)
 			return NAME_OTHER;
 		// All that is known is that the request names a span.
-		w->stream.headers_seen = true;
+		head_of(w)->headers_seen = true;
 		SET_LINE(&h->line, "traceparent:\n");
 		h->name_len = h->line.len - 1;
 	} else {
@@ -235,8 +225,8 @@ GLOBAL int add_entry(u32 slot)
 	if (!w)
 		return 0;
 
-	struct hpack *h = &w->stream.http2.hpack;
-	struct entry *entry = (void *)w->scratch;
+	struct hpack *h = &http2_of(w)->hpack;
+	struct entry *entry = &protocol_work(w)->entry;
 
 	push_bit(h->marks, h->name == NAME_OF_SPAN);
 	push_bit(h->notes, h->name == NAME_NOTED);
@@ -247,12 +237,12 @@ GLOBAL int add_entry(u32 slot)
 	entry->name_len = h->name_len;
 	entry->carried = 0;
 
-	struct carried *carried = h->line.len > LINE_KEPT ? find_carried(w->stream.fields.carried) : NULL;
+	struct carried *carried = h->line.len > LINE_KEPT ? find_carried(head_of(w)->fields.carried) : NULL;
 	u32 kind = carried ? carried_kind_of(w, name_field(slot)) : CARRIED_KINDS;
 
 	if (carried && kind != CARRIED_KINDS) {
 		carried->indexed = true;
-		entry->carried = w->stream.fields.carried;
+		entry->carried = head_of(w)->fields.carried;
 		entry->cut = list_of(carried, kind)->cut;
 	}
 	bpf_map_update_elem(&us_indexed, &(struct entry_key){ w->sk, w->generation, h->added - 1 }, entry,
@@ -272,7 +262,7 @@ INLINE void end_string(u32 slot, struct hpack *h)
 	if (h->part == HPACK_NAME) {
 		end_line_with(&h->line, ':');
 		h->name_len = h->line.len;
-		h->name = h->keeps ? judge_name(slot) : NAME_OTHER;
+		h->name = h->keeps ? classify_name(slot) : NAME_OTHER;
 		h->part = HPACK_VALUE_LEN;
 		return;
 	}
@@ -344,14 +334,9 @@ INLINE bool take_integer_byte(struct hpack *h, u8 byte)
 }
 
 // Takes at least one and at most available bytes of the window, and returns how many.
-GLOBAL int hpack_step(u32 slot, u32 available)
+INLINE u32 hpack_step(u32 slot, struct work *w, u32 available)
 {
-	struct work *w = find_work(slot);
-
-	if (!w)
-		return available;
-
-	struct hpack *h = &w->stream.http2.hpack;
+	struct hpack *h = &http2_of(w)->hpack;
 	u32 len = 1;
 
 	if (h->part == HPACK_NAME || h->part == HPACK_VALUE) {

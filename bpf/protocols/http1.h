@@ -1,6 +1,7 @@
 // Follows HTTP/1 messages through a stream that may be cut anywhere. Bodies are counted off, never read.
 #pragma once
 
+#include "conn/position.h"
 #include "protocols/http1_scan.h"
 #include "protocols/http2.h"
 
@@ -18,48 +19,40 @@ INLINE enum step stop_parsing(struct work *w)
 	return STEP_STOP;
 }
 
-INLINE enum step abandon(struct work *w, struct conn *conn)
-{
-	set_mode(conn, MODE_IGNORED);
-	w->stream.discarding = true;
-	return STEP_ABANDONED;
-}
-
 // There is room for one size only, so pipelined requests have none.
 INLINE void note_request_size(struct conn *conn, u64 size)
 {
 	if (conn->asked - conn->answered == 1)
-		conn->request_size = size + 1;
+		request_conn(conn)->request_size = size + 1;
 }
 
 INLINE enum step http1_end_message(struct work *w, struct conn *conn)
 {
-	u64 size = w->stream.http1.body_size;
+	u64 size = http1_of(w)->body_size;
 
-	http1_reset(&w->stream.http1);
+	http1_reset(http1_of(w));
 	if (w->is_request) {
 		note_request_size(conn, size);
-		conn->body_open = false;
+		protocol_conn(conn)->body_open = false;
 		return STEP_ON;
 	}
-	conn->response_size = size + 1;
-	if (conn->serving)
-		release_carried(&conn->context);
+	request_conn(conn)->response_size = size + 1;
+	return STEP_RESPONSE;
+}
 
-	u8 traits = *pending_request(conn, conn->answered);
-
-	answer(w->sk, conn, w->now, &w->response);
+// Called once a request with these PENDING_ bits has been answered. Returns whether it is known where the
+// next one starts.
+INLINE bool http1_stays_framed(struct conn *conn, u8 traits)
+{
 	if (conn->asked != conn->answered)
-		return STEP_ON;
-	conn->upgrading = false;
-	// A client that was never told to continue may or may not send its body.
-	if (conn->requests_skipped || ((traits & PENDING_EXPECTS) && conn->body_open)) {
-		if (conn->requests_skipped)
-			count(FAULT_FRAMING);
-		set_mode(conn, MODE_SEEKING);
-		return stop_parsing(w);
+		return true;
+	protocol_conn(conn)->upgrading = false;
+	if (protocol_conn(conn)->requests_skipped) {
+		count(FAULT_FRAMING);
+		return false;
 	}
-	return STEP_ON;
+	// A client that was never told to continue may or may not send its body.
+	return !((traits & PENDING_EXPECTS) && protocol_conn(conn)->body_open);
 }
 
 // Makes the message end with what has passed.
@@ -77,30 +70,22 @@ INLINE enum step begin_body(struct http1 *h)
 	return STEP_ON;
 }
 
-// blank_line is the position of the empty line that ends the head.
-INLINE enum step end_request_head(u32 slot, struct work *w, struct conn *conn, u32 blank_line)
+// Whether, after this request, the two ends may not agree on where the next one starts.
+INLINE bool http1_is_ambiguous(const struct http1 *h)
 {
-	struct http1 *h = &w->stream.http1;
+	return (h->traits & (PENDING_UPGRADE | PENDING_CONNECT)) ||
+	       ((h->seen & SEEN_ENCODING) && (h->seen & SEEN_LENGTH));
+}
 
-	if (w->stream.fields.seen || w->stream.fields.carried)
-		end_fields(slot);
-	note_doubt(slot, w, conn);
-	if (!begin_request(slot, w, conn, h->traits)) {
-		conn->overflowed = true;
-		count(FAULT_FRAMING);
-		return abandon(w, conn);
-	}
-
+// Goes on after STEP_REQUEST, once the request is pending.
+INLINE enum step http1_begin_request_body(struct work *w, struct conn *conn)
+{
+	struct http1 *h = http1_of(w);
 	bool unframed = h->seen & SEEN_ENCODING ? !(h->seen & SEEN_CHUNKED) : h->seen & SEEN_BAD_LENGTH;
 
-	if (conn->role == ROLE_CLIENT)
-		plan_carrier(slot, blank_line, !(h->seen & SEEN_SIGNATURE));
 	if (h->traits & (PENDING_UPGRADE | PENDING_CONNECT))
-		conn->upgrading = conn->no_injection = true;
-	// The two ends may disagree on where this message ends.
-	if ((h->seen & SEEN_ENCODING) && (h->seen & SEEN_LENGTH))
-		conn->no_injection = true;
-	conn->body_open = true;
+		protocol_conn(conn)->upgrading = true;
+	protocol_conn(conn)->body_open = true;
 	// The response may not wait for the body.
 	if (!(h->seen & (SEEN_ENCODING | SEEN_BAD_LENGTH)))
 		note_request_size(conn, h->remaining);
@@ -113,7 +98,7 @@ INLINE enum step end_response_head(u32 slot, struct work *w, struct conn *conn)
 		report_head(slot, EVENT_RESPONSE_HEAD, true);
 	w->stream.in_head = false;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	u8 *traits = pending_request(conn, conn->answered);
 	bool tunnel = (*traits & PENDING_CONNECT) && h->status / 100 == 2;
 
@@ -122,8 +107,7 @@ INLINE enum step end_response_head(u32 slot, struct work *w, struct conn *conn)
 
 		if (process)
 			process->tunnels = true;
-		answer_request(w->sk, w->now);
-		return abandon(w, conn);
+		return STEP_SWITCHES;
 	}
 	if (h->status < 200) {
 		if (h->status == 100)
@@ -134,7 +118,7 @@ INLINE enum step end_response_head(u32 slot, struct work *w, struct conn *conn)
 	if ((*traits & PENDING_NO_BODY) || h->status == 204 || h->status == 304)
 		return no_more_body(h);
 	if (h->seen & SEEN_ENCODING ? !(h->seen & SEEN_CHUNKED) : !(h->seen & SEEN_LENGTH)) {
-		conn->until_close = true;
+		request_conn(conn)->until_close = true;
 		return stop_parsing(w);
 	}
 	return (h->seen & (SEEN_BAD_LENGTH | SEEN_CHUNKED)) == SEEN_BAD_LENGTH ? STEP_LOST : begin_body(h);
@@ -142,15 +126,15 @@ INLINE enum step end_response_head(u32 slot, struct work *w, struct conn *conn)
 
 INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 
 	if (!w->is_request) {
 		h->status = parse_status_line(h);
 		if (!h->status || conn->asked == conn->answered)
 			return STEP_LOST;
 		if (h->status >= 200 || h->status == 101) {
-			conn->status = h->status;
-			conn->first_byte = w->now;
+			request_conn(conn)->status = h->status;
+			request_conn(conn)->first_byte = w->now;
 		}
 		h->phase = HTTP1_HEADERS;
 		return STEP_ON;
@@ -173,9 +157,8 @@ INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 		if (conn->mode != MODE_SEEKING || !(conn->proven || has_common_method(h->line.text)))
 			return STEP_LOST;
 		conn->role = w->direction == DIR_IN ? ROLE_SERVER : ROLE_CLIENT;
-		conn->failed_turns = 0;
+		conn->failed_openings = 0;
 		pick_up(conn);
-		set_mode(conn, MODE_FRAMED);
 		w->stream.epoch = conn->epoch;
 		w->seeking = false;
 	}
@@ -190,10 +173,10 @@ INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 // An empty line is acted on at its first byte, the last place where a header can still be inserted.
 INLINE enum step empty_line(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	const u8 *text = window_at(w, w->at);
-	u32 position = parse_position(w);
 
+	protocol_work(w)->blank_line = parse_position(w);
 	w->at++;
 	if (text[0] == '\r') {
 		if (w->at == w->end)
@@ -207,8 +190,7 @@ INLINE enum step empty_line(u32 slot, struct work *w, struct conn *conn)
 	case HTTP1_START_LINE:
 		return STEP_ON;
 	case HTTP1_HEADERS:
-		return w->is_request ? end_request_head(slot, w, conn, position)
-				     : end_response_head(slot, w, conn);
+		return w->is_request ? STEP_REQUEST : end_response_head(slot, w, conn);
 	case HTTP1_CHUNK_END:
 		h->phase = HTTP1_CHUNK_SIZE;
 		return STEP_ON;
@@ -222,19 +204,16 @@ INLINE enum step empty_line(u32 slot, struct work *w, struct conn *conn)
 // Takes a line that is neither a header nor empty.
 INLINE enum step take_other_line(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	bool request_line = h->phase == HTTP1_START_LINE && w->is_request;
 
 	if (h->phase == HTTP1_CHUNK_END)
 		return STEP_LOST;
 	if (request_line && !h->line.len) {
 		// What follows a request to change protocols is not known to be HTTP until that is refused.
-		if (conn->upgrading)
+		if (protocol_conn(conn)->upgrading)
 			return STEP_LOST;
 		begin_head(w);
-		// A plan is for the latest request. Bytes inserted into the one before would also move this
-		// one.
-		conn->plan.kind = PLAN_NONE;
 	}
 	if (h->phase == HTTP1_START_LINE && !w->is_request && !h->line.len && POLICY(response_heads))
 		begin_response_head(w);
@@ -262,12 +241,12 @@ INLINE enum step take_other_line(u32 slot, struct work *w, struct conn *conn)
 // Takes lines, up to the next empty one at most.
 INLINE enum step take_lines(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	u8 first = *window_at(w, w->at);
 
 	// No frame is long enough to start with anything else, and no request starts so.
 	if (w->seeking && !first && !h->line.len && !w->at)
-		return http2_begin_at_frame(slot);
+		return http2_begin_at_frame(slot) ? STEP_ON : STEP_LOST;
 	if (h->needs_lf) {
 		h->needs_lf = false;
 		w->at++;
@@ -290,9 +269,29 @@ INLINE bool in_body(const struct http1 *h)
 	return (h->phase == HTTP1_BODY || h->phase == HTTP1_CHUNK_DATA) && !(h->needs_lf && h->remaining);
 }
 
-INLINE enum step take_body(u32 slot, struct work *w, struct conn *conn)
+// This and the next go as far through one message as they can without a loop, which for most is all the way.
+INLINE enum step http1_step_lines(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http1 *h = &w->stream.http1;
+	const struct http1 *h = http1_of(w);
+
+	if (in_body(h))
+		return STEP_ON;
+	if (w->at == w->end) {
+		enum step next = refill_in_head(slot, w, h->phase > HTTP1_BODY ? SMALL_WINDOW : WINDOW);
+
+		if (next != STEP_ON)
+			return next == STEP_STOP ? STEP_STOP : STEP_LOST;
+	}
+	return w->at == w->end ? STEP_ON : take_lines(slot, w, conn);
+}
+
+INLINE enum step http1_step_body(u32 slot, struct work *w, struct conn *conn)
+{
+	struct http1 *h = http1_of(w);
+
+	if (!in_body(h))
+		return STEP_ON;
+
 	enum step next = h->remaining ? skip_bytes(slot, w, &h->remaining) : STEP_ON;
 
 	if (h->remaining)
@@ -301,29 +300,4 @@ INLINE enum step take_body(u32 slot, struct work *w, struct conn *conn)
 		return http1_end_message(w, conn);
 	h->phase = HTTP1_CHUNK_END;
 	return STEP_ON;
-}
-
-// Goes as far through one message as it can without a loop, which for most is all the way.
-GLOBAL int http1_step(u32 slot)
-{
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn)
-		return STEP_STOP;
-
-	struct http1 *h = &w->stream.http1;
-	enum step next = STEP_ON;
-
-	if (!in_body(h)) {
-		if (w->at == w->end)
-			next = refill_window(slot, h->phase > HTTP1_BODY ? SMALL_WINDOW : WINDOW);
-		if (next == STEP_ON && w->at != w->end)
-			next = take_lines(slot, w, conn);
-		if (next != STEP_ON || w->stream.is_http2)
-			return next;
-	}
-	if (in_body(h))
-		next = take_body(slot, w, conn);
-	return next == STEP_ON && is_drained(w) ? STEP_STOP : next;
 }

@@ -1,8 +1,8 @@
-// What single lines of an HTTP/1 message say (RFC 9112). Each function looks at the line in work.stream.
+// What single lines of an HTTP/1 message say (RFC 9112). Each function looks at the line at hand.
 #pragma once
 
-#include "core/window.h"
 #include "lib/text.h"
+#include "protocols/heads.h"
 
 #define MAX_METHOD 24
 // Enough for 999 petabytes, and no overflow.
@@ -23,7 +23,7 @@ GLOBAL int starts_with_method(u32 slot)
 	if (!w)
 		return VERDICT_NO;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 
 #pragma nounroll
 	for (u32 i = 0; i <= MAX_METHOD; i++) {
@@ -63,7 +63,7 @@ INLINE bool ends_with_version(struct work *w)
 {
 	const u8 *version = line_ending(w, 9);
 
-	return w->stream.http1.line.len >= sizeof("A / HTTP/1.1") && STARTS_WITH(version, " HTTP/1.") &&
+	return http1_of(w)->line.len >= sizeof("A / HTTP/1.1") && STARTS_WITH(version, " HTTP/1.") &&
 	       (u8)(version[8] - '0') <= 1;
 }
 
@@ -117,7 +117,7 @@ GLOBAL int parse_transfer_encoding(u32 slot)
 	if (!w)
 		return 0;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	u32 value = skip_blanks(slot, sizeof("transfer-encoding:") - 1);
 	const u8 *ending = line_ending(w, 8);
 	bool alone =
@@ -138,25 +138,27 @@ INLINE bool header_may_matter(const struct work *w, const u8 *text)
 		STARTS_WITH_FOLDED(text, "sign") || STARTS_WITH_FOLDED(text, "auth") || may_be_named(text));
 }
 
+// Returns whether the line is a request's that take_field may have a use for.
 GLOBAL int parse_header(u32 slot)
 {
 	struct work *w = find_work(slot);
 
 	if (!w)
-		return 0;
+		return false;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	const u8 *line = h->line.text;
 
 	if (STARTS_WITH_FOLDED(line, "content-length:")) {
 		parse_content_length(slot, h);
-		return 0;
+		return false;
 	}
-	if (STARTS_WITH_FOLDED(line, "transfer-encoding:"))
-		return parse_transfer_encoding(slot);
+	if (STARTS_WITH_FOLDED(line, "transfer-encoding:")) {
+		parse_transfer_encoding(slot);
+		return false;
+	}
 	if (!w->is_request)
-		return 0;
-	take_field(slot);
+		return false;
 	if (STARTS_WITH_FOLDED(line, "upgrade:")) {
 		h->traits |= PENDING_UPGRADE;
 	} else if (STARTS_WITH_FOLDED(line, "expect:")) {
@@ -170,7 +172,7 @@ GLOBAL int parse_header(u32 slot)
 		if (!STARTS_WITH_FOLDED(scheme, "basic ") && !STARTS_WITH_FOLDED(scheme, "bearer "))
 			h->seen |= SEEN_SIGNATURE;
 	}
-	return 0;
+	return true;
 }
 
 // Sets http1.remaining, and returns whether the line holds a size.
@@ -181,7 +183,7 @@ GLOBAL int parse_chunk_size(u32 slot)
 	if (!w)
 		return false;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	u64 size = 0;
 
 #pragma nounroll

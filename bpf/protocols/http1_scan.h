@@ -17,7 +17,7 @@ GLOBAL int http1_take_line(u32 slot)
 	if (!w)
 		return false;
 
-	struct http1 *h = &w->stream.http1;
+	struct http1 *h = http1_of(w);
 	const u8 *text = w->window + BOUND(w->at, WINDOW - 1);
 	u32 available = w->end - w->at, len = 0;
 	bool ended = false;
@@ -75,12 +75,12 @@ GLOBAL int http1_skip_headers(u32 slot)
 
 INLINE bool at_empty_line(struct work *w)
 {
-	return w->at != w->end && !w->stream.line.len && is_line_end(*window_at(w, w->at));
+	return w->at != w->end && !line_of(w)->len && is_line_end(*window_at(w, w->at));
 }
 
 INLINE void take_headers(u32 slot, struct work *w)
 {
-	struct line *line = &w->stream.line;
+	struct line *line = line_of(w);
 
 #pragma nounroll
 	for (u32 i = 0; i < STEP_HEADERS; i++) {
@@ -89,7 +89,8 @@ INLINE void take_headers(u32 slot, struct work *w)
 		if (w->at == w->end || at_empty_line(w))
 			return;
 		if (http1_take_line(slot)) {
-			parse_header(slot);
+			if (parse_header(slot))
+				take_field(slot);
 			clear_line(line);
 		}
 	}

@@ -1,7 +1,7 @@
 // What the HTTP/1 framer remembers between two pieces of a stream.
 #pragma once
 
-#include "protocols/fields_state.h"
+#include "request/fields_state.h"
 
 enum http1_phase : u8 {
 	HTTP1_START_LINE,

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "protocols/hpack.h"
+#include "request/http2_stream.h"
 
 #define PREFACE_LEN 24
 #define FRAME_HEADER_LEN 9
@@ -102,9 +103,9 @@ INLINE void skip_payload(struct http2 *h, u32 len)
 	h->remaining = len;
 }
 
-INLINE void http2_reset(struct stream *s)
+INLINE void http2_reset(struct stream *s, struct http2 *h)
 {
-	s->http2 = (struct http2){};
+	*h = (struct http2){};
 	s->is_http2 = true;
 	s->in_head = s->discarding = false;
 }
@@ -112,7 +113,7 @@ INLINE void http2_reset(struct stream *s)
 // The other direction notices by itself, so that no epoch disturbs one that has got here too.
 INLINE void http2_begin(struct work *w, struct conn *conn)
 {
-	http2_reset(&w->stream);
+	http2_reset(&w->stream, http2_of(w));
 	w->seeking = false;
 	conn->is_http2 = true;
 	conn->mode = MODE_FRAMED;
@@ -122,8 +123,8 @@ INLINE void http2_begin(struct work *w, struct conn *conn)
 INLINE void pass_preface(struct work *w, struct conn *conn, u32 len)
 {
 	conn->role = w->direction == DIR_IN ? ROLE_SERVER : ROLE_CLIENT;
-	conn->saw_preface = conn->tables_known = true;
-	skip_payload(&w->stream.http2, PREFACE_LEN - len);
+	protocol_conn(conn)->saw_preface = request_conn(conn)->tables_known = true;
+	skip_payload(http2_of(w), PREFACE_LEN - len);
 }
 
 INLINE void http2_begin_at_preface(struct work *w, struct conn *conn, u32 len)
@@ -132,17 +133,18 @@ INLINE void http2_begin_at_preface(struct work *w, struct conn *conn, u32 len)
 	pass_preface(w, conn, len);
 }
 
-// For a server that speaks first, and for a connection that is older than the agent.
+// For a server that speaks first, and for a connection that is older than the agent. Returns whether the
+// window holds frames.
 GLOBAL int http2_begin_at_frame(u32 slot)
 {
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
 	if (!conn || !starts_with_frames(slot) || (conn->proven && w->window[3] != FRAME_SETTINGS))
-		return STEP_LOST;
+		return false;
 	http2_begin(w, conn);
-	expect(&w->stream.http2, HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
-	return STEP_ON;
+	expect(http2_of(w), HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
+	return true;
 }
 
 // Finds the first frame of a direction after the other has shown the protocol.
@@ -155,16 +157,18 @@ GLOBAL int http2_seek(u32 slot)
 		return STEP_STOP;
 
 	const u8 *text = window_at(w, w->at);
-	bool at_start = !w->stream.touched && (conn->saw_preface || conn->proven);
+	bool at_start = !w->stream.touched && (protocol_conn(conn)->saw_preface || conn->proven);
 
 	if (at_start ? text[0] == 'P' : w->end - w->at >= 16 && STARTS_WITH(text, "PRI * HTTP/2.0\r\n")) {
 		pass_preface(w, conn, 0);
 	} else if (at_start || starts_with_frames(slot)) {
-		expect(&w->stream.http2, HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
+		expect(http2_of(w), HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
 	} else {
 		// The next operation may start at a frame, unless this one holds the end of a stream.
-		conn->tables_known = false;
-		return conn->open_streams || ++conn->failed_turns >= MAX_FAILED_TURNS ? STEP_LOST : STEP_STOP;
+		request_conn(conn)->tables_known = false;
+		return request_conn(conn)->open_streams || ++conn->failed_openings >= MAX_FAILED_OPENINGS
+			       ? STEP_LOST
+			       : STEP_STOP;
 	}
 	return STEP_ON;
 }
@@ -178,7 +182,7 @@ INLINE bool from_server(const struct work *w, const struct conn *conn)
 // this is also how its role is found.
 INLINE bool opens_stream(struct work *w, struct conn *conn)
 {
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 	u8 kind = h->hpack.seen & (SEEN_REQUEST_FIELD | SEEN_STATUS);
 
 	if (!(h->block_stream & 1))
@@ -186,28 +190,14 @@ INLINE bool opens_stream(struct work *w, struct conn *conn)
 	if (!conn->role && (kind == SEEN_REQUEST_FIELD || kind == SEEN_STATUS))
 		conn->role =
 			(kind == SEEN_REQUEST_FIELD) == (w->direction == DIR_IN) ? ROLE_SERVER : ROLE_CLIENT;
-	return conn->role && !from_server(w, conn) && h->block_stream > conn->last_stream &&
-	       (conn->saw_preface || kind == SEEN_REQUEST_FIELD);
-}
-
-INLINE bool can_take_field(struct work *w, struct conn *conn)
-{
-	struct http2 *h = &w->stream.http2;
-
-	// A field in the peer's table cannot be rewritten, and one that is not known may be a traceparent.
-	if (!conn->saw_preface || w->stream.headers_seen || (h->hpack.seen & SEEN_UNKNOWN_FIELD) ||
-	    h->hpack.part != HPACK_FIELD)
-		return false;
-	// The frame's length must change along with it, so all of the frame must be in this write.
-	return h->frame_len + id_fields_len() <= DEFAULT_MAX_FRAME &&
-	       (s32)(h->frame_position - conn->position[DIR_OUT]) >= 0 &&
-	       h->padding <= w->end - w->at + w->cursor.len;
+	return conn->role && !from_server(w, conn) && h->block_stream > request_conn(conn)->last_stream &&
+	       (protocol_conn(conn)->saw_preface || kind == SEEN_REQUEST_FIELD);
 }
 
 // Adds a frame to the size of a stream's request or response.
 GLOBAL int count_data(u64 sk, u32 stream, u32 of_response, u32 len, u32 flags)
 {
-	struct exchange *x = find_exchange(sk, stream);
+	struct http2_stream *x = find_http2_stream(sk, stream);
 
 	if (!x)
 		return 0;
@@ -219,46 +209,44 @@ GLOBAL int count_data(u64 sk, u32 stream, u32 of_response, u32 len, u32 flags)
 	return 0;
 }
 
-INLINE void end_block(u32 slot, struct work *w, struct conn *conn)
+INLINE enum step stream_ends(struct work *w, u32 stream, enum cause cause, u32 code)
 {
-	struct http2 *h = &w->stream.http2;
+	protocol_work(w)->ending = (struct http2_ending){ stream, code, cause };
+	return STEP_RESPONSE;
+}
+
+// Goes on after STEP_RESPONSE_HEAD.
+INLINE enum step http2_after_response_head(struct work *w)
+{
+	const struct http2 *h = http2_of(w);
+
+	return h->block_ends_stream ? stream_ends(w, h->block_stream, 0, 0) : STEP_ON;
+}
+
+INLINE enum step end_block(u32 slot, struct work *w, struct conn *conn)
+{
+	struct http2 *h = http2_of(w);
 
 	h->in_block = false;
-	if (opens_stream(w, conn)) {
-		end_fields(slot);
-		begin_stream(slot, h->block_stream);
-		if (conn->role == ROLE_CLIENT)
-			plan_carrier(slot, parse_position(w), can_take_field(w, conn));
-		return;
-	}
+	if (opens_stream(w, conn))
+		return STEP_REQUEST;
 	report_head(slot, EVENT_BLOCK, true);
-	if (!from_server(w, conn)) {
-		count_data(w->sk, h->block_stream, false, 0, h->block_ends_stream);
-		return;
-	}
-
-	struct exchange *x = w->stream.head_lost ? find_exchange(w->sk, h->block_stream) : NULL;
-
-	if (x)
-		lose_stream(conn, x);
-	else if (conn->role == ROLE_SERVER)
-		go_report_stream_route(slot, h->block_stream);
-	if (h->block_ends_stream)
-		end_stream(w, conn, h->block_stream, 0, 0);
+	if (from_server(w, conn))
+		return STEP_RESPONSE_HEAD;
+	count_data(w->sk, h->block_stream, false, 0, h->block_ends_stream);
+	return STEP_ON;
 }
 
 // Called when the part of a header block that one frame holds has passed.
 INLINE enum step end_fragment(u32 slot, struct work *w, struct conn *conn)
 {
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 
-	if (h->flags & END_HEADERS)
-		end_block(slot, w, conn);
-	else
+	if (!(h->flags & END_HEADERS))
 		report_unfinished_head(slot, w);
 	w->stream.in_head = false;
 	skip_payload(h, h->padding);
-	return STEP_ON;
+	return h->flags & END_HEADERS ? end_block(slot, w, conn) : STEP_ON;
 }
 
 INLINE void begin_fragment(struct work *w, struct http2 *h)
@@ -270,16 +258,16 @@ INLINE void begin_fragment(struct work *w, struct http2 *h)
 
 INLINE enum step end_prefix(struct work *w, struct conn *conn)
 {
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 	enum cause sender = w->direction == DIR_OUT ? CAUSE_LOCAL_CLOSED : CAUSE_PEER_CLOSED;
 
 	h->remaining -= h->want;
 	h->phase = HTTP2_SKIP;
-	if (h->type == FRAME_RST_STREAM) {
-		end_stream(w, conn, h->stream, sender, number_at(h->gathered));
-	} else if (h->type == FRAME_GOAWAY) {
+	if (h->type == FRAME_RST_STREAM)
+		return stream_ends(w, h->stream, sender, number_at(h->gathered));
+	if (h->type == FRAME_GOAWAY) {
 		h->stream = number_at(h->gathered) & ~(1U << 31);
-		h->refusing = conn->last_stream;
+		h->refusing = request_conn(conn)->last_stream;
 		if (from_server(w, conn))
 			h->phase = HTTP2_REFUSING;
 	} else {
@@ -294,7 +282,7 @@ INLINE enum step end_prefix(struct work *w, struct conn *conn)
 
 INLINE enum step end_frame_header(struct work *w, struct conn *conn)
 {
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 	u8 prefix = 0;
 
 	h->remaining = h->frame_len = frame_len(h->gathered);
@@ -331,7 +319,7 @@ INLINE enum step end_frame_header(struct work *w, struct conn *conn)
 	default:
 		// Extensions may add types, but without the preface an odd frame is more likely no frame at
 		// all.
-		if (!conn->saw_preface && !conn->proven &&
+		if (!protocol_conn(conn)->saw_preface && !conn->proven &&
 		    !is_usual_frame(h->frame_len, h->type, h->flags, h->stream))
 			return STEP_LOST;
 		if (h->type == FRAME_DATA)
@@ -343,16 +331,10 @@ INLINE enum step end_frame_header(struct work *w, struct conn *conn)
 	return prefix > h->remaining || (!h->stream && h->type != FRAME_GOAWAY) ? STEP_LOST : STEP_ON;
 }
 
-// Does what is due once a part of a frame has passed.
-GLOBAL int http2_end_part(u32 slot)
+// Goes on after STEP_FRAME_PART.
+INLINE enum step http2_end_part(u32 slot, struct work *w, struct conn *conn)
 {
-	struct work *w = find_work(slot);
-	struct conn *conn = w ? find_conn(w->sk) : NULL;
-
-	if (!conn || !conn->is_http2)
-		return STEP_STOP;
-
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 
 	switch (h->phase) {
 	case HTTP2_FRAME_HEADER:
@@ -362,20 +344,19 @@ GLOBAL int http2_end_part(u32 slot)
 	case HTTP2_BLOCK:
 		return end_fragment(slot, w, conn);
 	case HTTP2_REFUSING:
-		if ((s32)h->refusing > (s32)h->stream && conn->open_streams > 0 &&
-		    conn->last_stream - h->refusing < 2 * STREAM_BATCH * STREAM_BATCH) {
-			end_stream(w, conn, h->refusing,
-				   w->direction == DIR_OUT ? CAUSE_LOCAL_CLOSED : CAUSE_PEER_CLOSED,
-				   REFUSED_STREAM);
+		if ((s32)h->refusing > (s32)h->stream && request_conn(conn)->open_streams > 0 &&
+		    request_conn(conn)->last_stream - h->refusing < 2 * STREAM_BATCH * STREAM_BATCH) {
 			h->refusing -= 2;
-		} else {
-			h->phase = HTTP2_SKIP;
+			return stream_ends(w, h->refusing + 2,
+					   w->direction == DIR_OUT ? CAUSE_LOCAL_CLOSED : CAUSE_PEER_CLOSED,
+					   REFUSED_STREAM);
 		}
+		h->phase = HTTP2_SKIP;
 		return STEP_ON;
 	default:
-		if (h->type == FRAME_DATA && (h->flags & END_STREAM) && from_server(w, conn))
-			end_stream(w, conn, h->stream, 0, 0);
 		expect(h, HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
+		if (h->type == FRAME_DATA && (h->flags & END_STREAM) && from_server(w, conn))
+			return stream_ends(w, h->stream, 0, 0);
 		return STEP_ON;
 	}
 }
@@ -394,7 +375,7 @@ INLINE bool part_has_passed(const struct http2 *h)
 // Takes more of a frame's part: one piece of a header field, or what the window has of any other.
 INLINE enum step take_part(u32 slot, struct work *w)
 {
-	struct http2 *h = &w->stream.http2;
+	struct http2 *h = http2_of(w);
 
 	if (h->phase == HTTP2_SKIP) {
 		u64 remaining = h->remaining;
@@ -404,7 +385,7 @@ INLINE enum step take_part(u32 slot, struct work *w)
 		return next;
 	}
 	if (w->at == w->end)
-		return refill_window(slot, WINDOW);
+		return refill_in_head(slot, w, WINDOW);
 	if (h->phase == HTTP2_SEEKING)
 		return http2_seek(slot);
 
@@ -421,13 +402,20 @@ INLINE enum step take_part(u32 slot, struct work *w)
 	} else {
 		// A response's blocks go to the agent, but nothing here needs their fields.
 		if (w->is_request)
-			len = hpack_step(slot, len);
+			len = hpack_step(slot, w, len);
 		h->remaining -= len;
 	}
 	w->at += len;
 	return STEP_ON;
 }
 
+// Says whether there is more to do in this operation.
+INLINE enum step http2_go_on(struct work *w)
+{
+	return !part_has_passed(http2_of(w)) && is_drained(w) ? STEP_STOP : STEP_ON;
+}
+
+// It needs no lookup of the connection, as most steps take a single byte of a header block.
 GLOBAL int http2_step(u32 slot)
 {
 	struct work *w = find_work(slot);
@@ -435,10 +423,10 @@ GLOBAL int http2_step(u32 slot)
 	if (!w)
 		return STEP_STOP;
 
-	const struct http2 *h = &w->stream.http2;
+	const struct http2 *h = http2_of(w);
 	enum step next = part_has_passed(h) ? STEP_ON : take_part(slot, w);
 
-	if (next == STEP_ON && part_has_passed(h))
-		next = http2_end_part(slot);
-	return next == STEP_ON && !part_has_passed(h) && is_drained(w) ? STEP_STOP : next;
+	if (next != STEP_ON)
+		return next;
+	return part_has_passed(h) ? STEP_FRAME_PART : http2_go_on(w);
 }

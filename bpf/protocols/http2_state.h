@@ -1,7 +1,7 @@
 // What the HTTP/2 framer remembers between two pieces of a stream.
 #pragma once
 
-#include "protocols/fields_state.h"
+#include "request/fields_state.h"
 
 // How many entries of the dynamic table are followed. One of the default size has no more.
 #define HPACK_ENTRIES 128
@@ -73,4 +73,21 @@ struct http2 {
 	enum http2_phase phase;
 	u8 type, flags, padding, have, want;
 	bool in_block, block_ends_stream, block_begun;
+};
+
+// A field in the dynamic table.
+struct entry {
+	struct line line;
+	// For a value that is carried and longer than the line: the key in us_carried, and whether it was cut
+	// there.
+	u32 carried;
+	bool cut;
+	u8 name_len;
+	u8 pad[2];
+};
+
+// The stream that is over: with a response if cause is 0, and otherwise by a reset with that code.
+struct http2_ending {
+	u32 stream, code;
+	enum cause cause;
 };

@@ -255,7 +255,7 @@ INLINE struct kafka_move kafka_reply_head(struct conn *conn, struct framing *f, 
 	if ((f->type & KAFKA_KIND) != KAFKA_FETCH)
 		return KAFKA_KEEP(s->left, f->type ? MAX_KEPT : 0, KAFKA_DONE, 0);
 	// Links are of no use to a span that is not sampled.
-	if (conn->asked - conn->answered == 1 && !(conn->context.flags & FLAG_SAMPLED))
+	if (conn->asked - conn->answered == 1 && !(request_conn(conn)->context.flags & FLAG_SAMPLED))
 		s->allowance = 0;
 	return kafka_tags(f, s, true, 0, KAFKA_NEXT_BODY);
 }

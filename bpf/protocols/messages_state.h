@@ -1,52 +1,26 @@
-// What the framers of the protocols other than HTTP remember, and what they tell the agent.
+// What the framers of the protocols other than HTTP remember.
 #pragma once
 
-#include "protocols/fields_state.h"
+#include "request/fields_state.h"
 
 // The most bytes that a framer can look at at once.
 #define GATHERED 64
-// How much of a turn's start decides its protocol.
+// How many bytes after a change of direction decide the protocol.
 #define OPENING 24
 // The most bytes of one message that go to the agent.
 #define MAX_KEPT 65536
 
-// A part of a message, with more to come.
-#define EVENT_MESSAGE_PART EVENT_MESSAGES
-// The last, or only, part.
-#define EVENT_MESSAGE (EVENT_MESSAGES + 1)
-// The same for a message that begins a span. A struct request_event comes before its struct message_event.
-#define EVENT_MESSAGE_CALL (EVENT_MESSAGES + 2)
-// The connection is no longer followed.
-#define EVENT_MESSAGES_END (EVENT_MESSAGES + 3)
-// These two are for HTTP/1 too, and are just a struct traffic_event. See core/position.h.
-#define EVENT_SETTLED (EVENT_MESSAGES + 4)
-#define EVENT_SLIPPED (EVENT_MESSAGES + 5)
-
-// Kept bytes follow it.
-struct message_event {
-	struct traffic_event traffic;
-	// These three are the framer's to define.
-	u64 key;
-	u32 detail;
-	u8 type;
-	u8 protocol;
-	enum role role;
-	bool reply;
-	// No earlier part of this message was sent.
-	bool first;
-	// An earlier event of this direction was lost.
-	bool after_gap;
-	// No request is waiting for its answer.
-	bool alone;
-	// The connection is known from its first byte, and has had no request.
-	bool fresh;
-	// For the end, with CAUSE_FRAMING_LOST: the socket closed unseen, or tracing was switched off.
-	bool unseen, switched_off;
-	u8 pad[2];
+// The first bytes after a change of direction.
+struct opening {
+	// Those from len on are zero. There is room to read a word at any of them.
+	u8 bytes[OPENING + 8];
+	u32 len;
+	// They are the first that a client has received. Otherwise they go to a server.
+	bool greeting;
+	// No byte came before them on this connection. If this is not set, some may have.
+	bool proven;
+	bool tls;
 };
-
-// Puts the type into the object's BTF.
-const struct message_event message_event_type SEC(".rodata.types");
 
 // What the end of a message does. The bits can be combined.
 enum ending : u8 {
@@ -103,39 +77,4 @@ struct framing {
 	u32 kept;
 	u16 unsent;
 	bool in_message, parts_sent, part_lost;
-};
-
-// See core/sharing.h. IDs are cut to their low halves.
-struct sharing {
-	// The thread or goroutine that last asked, and the parent of the latest call that has an answer due.
-	u32 asker, waiting;
-	// How many times in a row another has read the answer. In Go that is the goroutine with this ID.
-	u32 reader;
-	u8 strangers;
-	// The calls of two requests have been open at once.
-	bool overlapped;
-};
-
-struct message_conn {
-	union {
-		// The framer's own, for both directions. See CONN_STATE.
-		u32 state[7];
-		// While the protocol is unknown: the first bytes of the turn, and the position of the first.
-		struct {
-			u8 bytes[OPENING];
-			u32 position;
-		} opening;
-	};
-	struct sharing sharing;
-	// When the client began to wait for the connection, or 0.
-	u64 opened_at;
-	// The framer's number, or 0.
-	u8 protocol;
-	// No server has spans in this protocol, so no link is offered.
-	bool clients_only;
-	// By whether they are replies: an event was lost since the last that was not.
-	bool gap[2];
-	// The turn has too few bytes to tell yet, and whether it has enough to tell that it is not HTTP.
-	bool undecided, not_http;
-	u8 opening_len;
 };

@@ -2,40 +2,16 @@
 // write stands alone: it counts if it starts with a request, and so do those that follow in it.
 #pragma once
 
-#include "core/sessions.h"
 #include "protocols/http2.h"
-#include "protocols/opening.h"
+#include "protocols/kafka.h"
+#include "protocols/mysql.h"
 
 // One operation gets TALLY_STEPS * TALLY_STEPS steps. Each looks at a byte, or passes over many.
 #define TALLY_STEPS 128
 
-// The framers' numbers, of those that matter here, and HTTP.
-enum tallied : u8 {
-	TALLY_NOTHING,
-	TALLY_REDIS = 1,
-	TALLY_POSTGRES = 3,
-	TALLY_MYSQL,
-	TALLY_KAFKA,
-	TALLY_HTTP1 = 0xf0,
-	TALLY_HTTP2,
-};
-
-struct tally {
-	// The latest bytes, with the last lowest, and how many belong to the header or the line at hand.
-	u64 recent;
-	u32 have;
-	u32 requests;
-	u64 skip, number;
-	enum tallied protocol;
-	// The first byte of a line. In HTTP/1, whether the line is a header.
-	u8 mark;
-	// PostgreSQL's group has had a call.
-	bool called;
-};
-
 INLINE struct tally *tally_of(struct work *w)
 {
-	return (struct tally *)w->scratch;
+	return &protocol_work(w)->tally;
 }
 
 INLINE void tally_line(struct tally *t, u8 byte)
@@ -129,69 +105,5 @@ GLOBAL int tally_requests(u32 slot, u32 protocol, u32 skip, u32 loss)
 	for (u32 i = 0; i < TALLY_STEPS && tally_steps(slot) == STEP_ON; i++)
 		;
 	count_many(loss, tally_of(w)->requests);
-	return 0;
-}
-
-INLINE void start_tally(struct work *w)
-{
-	w->at = w->end = 0;
-	w->stream.in_head = false;
-	w->seeking = true;
-	w->ahead = w->direction == DIR_OUT;
-	if (w->ahead)
-		w->left = ~0ULL;
-}
-
-// Called for an operation on an HTTP/1 connection whose pipeline has overflowed.
-INLINE void tally_overflowed(u32 slot, struct work *w, const struct conn *conn)
-{
-	if (conn->tls != w->tls || (w->direction == DIR_IN) != (conn->role == ROLE_SERVER))
-		return;
-	start_tally(w);
-	tally_requests(slot, TALLY_HTTP1, 0, LOST_FRAMING);
-}
-
-// Called for an operation on a socket that has no connection. If it is a stream, there was no room for one.
-GLOBAL int tally_unfollowed(u32 slot)
-{
-	struct work *w = find_work(slot);
-	enum transport transport = w && w->generation ? sock_transport(w->sk) : TRANSPORT_OTHER;
-
-	if (!transport)
-		return 0;
-	if (!w->tls && record_type(&w->cursor)) {
-		struct tls_thread *thread = find_tls_thread();
-
-		if (thread)
-			thread->unfollowed = w->sk;
-		return note_tls_use(w->pid);
-	}
-
-	struct opening *o = opening_of(w);
-	const u8 *bytes = o->bytes;
-
-	start_tally(w);
-	*o = (struct opening){ .tls = w->tls };
-	peek_opening(slot);
-	w->at = w->end = 0;
-	if (has_common_method(bytes))
-		return tally_requests(slot, TALLY_HTTP1, 0, LOST_MAP_FULL);
-	if (STARTS_WITH(bytes, "PRI * HTTP/2.0\r\n"))
-		return tally_requests(slot, TALLY_HTTP2, PREFACE_LEN, LOST_MAP_FULL);
-
-	enum role role = socket_role(w->sk, transport, false);
-
-	if (role != (w->direction == DIR_IN ? ROLE_SERVER : ROLE_CLIENT))
-		return 0;
-
-	int protocol = find_protocol(slot, role == ROLE_SERVER ? SERVERS : CLIENTS);
-
-	if (protocol == TALLY_REDIS || (protocol >= TALLY_POSTGRES && protocol <= TALLY_KAFKA))
-		return tally_requests(slot, protocol, 0, LOST_MAP_FULL);
-	if (protocol > 0)
-		count(LOST_MAP_FULL);
-	else if (o->len >= FRAME_HEADER_LEN &&
-		 is_usual_frame(frame_len(bytes), bytes[3], bytes[4], number_at(bytes + 5)))
-		tally_requests(slot, TALLY_HTTP2, 0, LOST_MAP_FULL);
 	return 0;
 }

@@ -123,7 +123,7 @@ struct thrift_move {
 
 #define THRIFT_MOVE(skip, phase, want) ((struct thrift_move){ skip, phase, want })
 
-// Judges the request that starts at bytes, of which there are len.
+// Looks at the request that starts at bytes, of which there are len.
 INLINE enum recognition thrift_recognise_message(const u8 *bytes, u32 len)
 {
 	u32 name_at = 8, name_len = big_endian32(bytes + 4);
@@ -399,7 +399,7 @@ INLINE void thrift_settle(struct conn *conn, struct thrift_conn *c, u32 sequence
 		return;
 	if (c->overtaken && (s32)(sequence - c->overtaker) < 0) {
 		c->unordered = true;
-		conn->serving = false;
+		request_conn(conn)->serving = false;
 		conn->answered -= c->overtaken;
 	} else if (pending > 1 && sequence == c->latest && c->distinct) {
 		c->overtaker = sequence;

@@ -1,445 +1,100 @@
-// Which request a goroutine or a context.Context works for.
-#pragma once
+// Go: goroutines and contexts say which request code works for.
+#ifndef GO_H
+#define GO_H
 
-#include "core/heirs.h"
-#include "runtimes/go_jobs.h"
+#include "runtimes/go/field.h"
+#include "runtimes/go/header.h"
+#include "runtimes/go/probes.h"
+#include "runtimes/go/route.h"
+#include "runtimes/go/streams.h"
 
-#define MAX_CONTEXTS 64
-
-// Notes that one probe leaves for a later one. Losing one costs a parent, so the oldest make room.
-enum note_kind : u32 {
-	// By the address of a transport's write buffer: the parent of the request about to be written.
-	NOTE_CALL,
-	// By goroutine: the parent of the connection about to be made.
-	NOTE_DIAL,
-	// By goroutine: the request for which it was started.
-	NOTE_SPAWN,
-	// By a pointer that is the call's alone: the parent of an HTTP/2 call.
-	NOTE_STREAM_CALL,
-	// By the writing goroutine and the stream's ID: the same, and the call's path.
-	NOTE_STREAM,
-	// By goroutine: the stream whose HEADERS frame it is about to write.
-	NOTE_FRAME,
-};
-
-struct note_key {
-	u64 id;
-	u32 pid;
-	enum note_kind kind;
-};
-
-struct note {
-	struct context parent;
-	// For NOTE_SPAWN.
-	struct request_id request;
-	// For NOTE_STREAM: where the path lies in the program's memory.
-	struct path path;
-	// For NOTE_CALL: the bufio.Writer. For NOTE_FRAME: where the paths to the frame start.
-	u64 writer;
-	// For NOTE_CALL and NOTE_STREAM: the header is written, and parent holds the call's own context.
-	bool prewritten;
-	// For NOTE_SPAWN: the program's own code started it, and all between it and the handler.
-	bool own;
-	// The goroutine is not the handler's, but was started for the request.
-	bool started;
-	// For NOTE_FRAME: an enum go_stack, and the stream's ID.
-	u8 stack;
-	u32 stream;
-};
-
-MAP(us_notes, LRU_HASH, struct note_key, struct note, 8192);
-
-INLINE struct note *find_note(u32 pid, enum note_kind kind, u64 id)
+INLINE bool go_serve(struct work *w, struct conn *conn, const struct runtime *runtime)
 {
-	return bpf_map_lookup_elem(&us_notes, &(struct note_key){ id, pid, kind });
+	// A handler has taken the connection over.
+	if (go_conn(conn)->g)
+		go_forget_conn(w->sk);
+
+	// An HTTP/2 stream's handler runs on another goroutine, where a probe finds it.
+	u64 goid = w->stream_id ? 0 : calling_goroutine(&runtime->go);
+
+	if (goid && !go_conn(conn)->searched)
+		go_adopt_conn(w->sk, w->pid, goid);
+	if (goid && !go_conn(conn)->g)
+		request_work(w)->service.execution = (struct execution){ goid, w->pid, EXECUTION_GOROUTINE };
+	return true;
 }
 
-INLINE void leave_note(u32 pid, enum note_kind kind, u64 id, const struct note *note)
+INLINE void go_responds(struct work *w, const struct conn *conn)
 {
-	if (bpf_map_update_elem(&us_notes, &(struct note_key){ id, pid, kind }, note, BPF_ANY))
-		count(FAULT_MAP_FULL);
-}
+	const struct go_conn *own = go_conn(conn);
+	bool first = !request_conn(conn)->status;
+	u64 response = own->g && (own->mark || (first && own->route.pattern))
+			       ? user_word(own->server + own->route.cur_req)
+			       : 0;
 
-// Each kind of context begins with its parent, an interface value.
-INLINE u64 parent_context(u64 context)
-{
-	return user_word(context + 8);
-}
-
-INLINE const struct go_layout *go_layout(u32 pid)
-{
-	struct runtime *runtime = current_runtime(pid);
-
-	return runtime && runtime->model == RUNS_GOROUTINES ? &runtime->go : NULL;
-}
-
-// Returns the goroutine that g's thread is running. On a system stack that is not g itself.
-INLINE u64 running_g(const struct go_layout *go, u64 g)
-{
-	return user_word(user_word(g + go->m) + go->curg);
-}
-
-// Returns the ID of the goroutine that made the current syscall, or 0 if C code made it.
-INLINE u64 calling_goroutine(const struct go_layout *go)
-{
-	u64 g = REGISTER(GO_G, user_regs());
-
-	return g && running_g(go, g) == g ? user_word(g + go->goid) : 0;
-}
-
-// A CancelFunc is a closure over its context.
-INLINE u64 context_of_cancel(u64 field)
-{
-	return user_word(user_word(field) + 8);
-}
-
-// Tells a context from another object that later has its address, by its parent's type and address.
-INLINE u64 context_mark(u64 context)
-{
-	return user_word(context) * 0x9e3779b97f4a7c15ULL + parent_context(context);
-}
-
-// The same for the children of a context, and harder to meet by chance.
-INLINE u64 children_mark(u64 context)
-{
-	return (context_mark(context) * 0x9e3779b97f4a7c15ULL + context) | 1;
-}
-
-// Whether the program has a client in which a call's context is seen.
-INLINE bool calls_with_contexts(const struct go_layout *go)
-{
-	return go->writer_buf || go->streams[GO_GRPC].call_key.hops ||
-	       go->streams[GO_XNET_HTTP2].call_key.hops;
+	go_work(w)->response = response;
+	if (first)
+		go_report_route(w, conn, response);
 }
 
 // A request's name is the address of its context.
-INLINE u64 go_name(const struct conn *conn)
+INLINE u64 go_name(struct work *w, struct conn *conn)
 {
-	return conn->go_mark && conn->go_g
-		       ? context_of_cancel(user_word(conn->go_conn + conn->go_route.cur_req) +
-					   conn->go_route.cancel)
-		       : 0;
+	const struct go_conn *own = go_conn(conn);
+	u64 response = go_work(w)->response;
+
+	request_conn(conn)->nameless = !own->mark;
+	request_work(w)->ended.mark = own->mark;
+	return own->mark && response ? context_of_cancel(response + own->route.cancel) : 0;
 }
 
-// At a read by net/http's server, returns its *conn. (*conn).serve keeps that near the base of the stack.
-INLINE u64 find_server_conn(const struct go_layout *go)
+INLINE void go_stream_responds(u32 slot, const struct conn *conn, u32 stream)
 {
-	u64 g = REGISTER(GO_G, user_regs());
-
-	// Any other goroutine has some other word there. Loading moves code by whole pages.
-	if ((user_word(g + go->start_pc) ^ go->serve_pc) & 0xfff)
-		return 0;
-
-	u64 conn = user_word(user_word(g + go->stack_hi) - go->conn_depth);
-
-	return user_word(user_word(conn + go->conn_reader) + go->reader_conn) == conn ? conn : 0;
+	if (go_conn(conn)->has_routes)
+		go_report_stream_route(slot, stream);
 }
 
-// Lets the contexts of a connection's requests, and the goroutine that serves them, be traced back to it. The
-// contexts derive from one that lasts as long as the connection, so this is done once and no request needs a
-// probe.
-GLOBAL int go_adopt_conn(u64 sk, u32 pid, u64 goid)
+INLINE u64 go_current(const struct runtime *runtime, bool unique)
 {
-	const struct go_layout *go = go_layout(pid);
-	struct conn *conn = find_conn(sk);
+	return unique ? calling_goroutine(&runtime->go) : REGISTER(GO_G, user_regs());
+}
 
-	if (!go || !conn || !go->conn_depth)
-		return 0;
-	conn->go_searched = true;
-	conn->go_conn = find_server_conn(go);
-	if (!conn->go_conn)
-		return 0;
+// C code in a Go program may do as it likes with its sockets.
+INLINE bool go_is_evented(u64 sk, u32 pid, const struct runtime *runtime)
+{
+	return calling_goroutine(&runtime->go);
+}
 
-	conn->go_context = context_of_cancel(conn->go_conn + go->conn_cancel);
-	conn->go_route = (struct route_offsets){ go->conn_cur_req, go->response_request, go->request_pattern,
-						 go->pattern_text, go->response_cancel };
-	conn->go_mark = calls_with_contexts(go) ? children_mark(conn->go_context) : 0;
-	conn->go_goroutine = goid;
-	conn->go_g = REGISTER(GO_G, user_regs());
+INLINE bool go_is_net_http(const struct conn *conn)
+{
+	return go_conn(conn)->server;
+}
 
+INLINE void go_end_conn(u64 sk, const struct conn *conn)
+{
+	if (go_conn(conn)->server)
+		go_forget_conn(sk);
+}
+
+INLINE void go_end_stream(u64 sk, u32 stream, const struct http2_stream *x)
+{
 	// One key serves for both, to spare the verifier's stack.
-	struct runner runner = { conn->go_context, pid, RUNNER_GO_CONTEXT };
-	struct workload load = { .count = 1, .sum.sk = sk };
+	struct execution execution = { go_http2_stream(x)->goid, x->pid, EXECUTION_GOROUTINE };
 
-	put_workload(&runner, &load);
-	runner.id = goid;
-	runner.kind = RUNNER_GOROUTINE;
-	put_workload(&runner, &load);
-	return 0;
+	execution_drop(&execution, sk, stream);
+	execution.id = go_http2_stream(x)->context;
+	execution.kind = EXECUTION_GO_CONTEXT;
+	execution_drop(&execution, sk, stream);
 }
 
-// Whether the running goroutine is the one that the connection was adopted with.
-INLINE bool go_is_adopter(const struct conn *conn)
-{
-	return conn->go_g && conn->go_g == REGISTER(GO_G, user_regs());
-}
+#endif
 
-GLOBAL int go_forget_conn(u64 sk)
-{
-	struct conn *conn = find_conn(sk);
-
-	if (!conn)
-		return 0;
-
-	struct runner runner = { conn->go_context, conn->pid, RUNNER_GO_CONTEXT };
-
-	runner_drop(&runner, sk, 0);
-	runner.id = conn->go_goroutine;
-	runner.kind = RUNNER_GOROUTINE;
-	runner_drop(&runner, sk, 0);
-	conn->go_context = conn->go_goroutine = conn->go_g = 0;
-	return 0;
-}
-
-// A stream's context can be collected once its handler has returned, while its response is still to be seen.
-GLOBAL int is_stream_context(u64 sk, u32 stream, u64 context)
-{
-	struct exchange *x = find_exchange(sk, stream);
-
-	return x && x->go_context_mark == context_mark(context);
-}
-
-// Walks up from a context, and returns the entry of the first that belongs to a server, with the one below
-// it.
-INLINE struct workload *find_served_context(u32 pid, u64 context, u64 *child)
-{
-	*child = 0;
-#pragma nounroll
-	for (u32 depth = 0; depth < MAX_CONTEXTS && context; depth++) {
-		struct workload *load = find_workload(pid, RUNNER_GO_CONTEXT, context);
-
-		if (load && (!load->sum.stream || is_stream_context(load->sum.sk, load->sum.stream, context)))
-			return load;
-		*child = context;
-		context = parent_context(context);
-	}
-	return NULL;
-}
-
-// Returns whether a context derives from a connection or a stream that is being served.
-INLINE bool parent_in_flight(const struct go_layout *go, u32 pid, u64 context, struct note *note)
-{
-	u64 child;
-	struct request_id request = sole_request(find_served_context(pid, context, &child));
-
-	if (!take_parent(request, &note->parent, SOURCE_GO_CONTEXT) || request.stream)
-		return request.sk;
-
-	// In HTTP/1 that was the connection's context, and the request's is the one below it.
-	struct conn *conn = find_conn(request.sk);
-
-	if (!conn || !child ||
-	    child != context_of_cancel(user_word(conn->go_conn + go->conn_cur_req) + go->response_cancel))
-		note->parent.source = SOURCE_NONE;
-	return true;
-}
-
-// Returns whether a context derives from a request that has ended.
-INLINE bool parent_ended(u32 pid, u64 context, struct note *note)
-{
-#pragma nounroll
-	for (u32 depth = 0; depth < MAX_CONTEXTS && context; depth++) {
-		struct ended_request *ended = find_ended(pid, context, 0);
-
-		context = parent_context(context);
-		if (ended && ended->mark == children_mark(context)) {
-			take_ended(ended, &note->parent, SOURCE_GO_CONTEXT);
-			return true;
-		}
-	}
-	return false;
-}
-
-// Returns whether a context derives from a server request, even from one that ended too long ago.
-INLINE bool parent_by_context(const struct go_layout *go, u32 pid, u64 context, struct note *note)
-{
-	bool served = parent_in_flight(go, pid, context, note);
-
-	return note->parent.source || parent_ended(pid, context, note) || served;
-}
-
-INLINE struct workload *find_goroutine(u32 pid, u64 goid)
-{
-	struct runner runner = { goid, pid, RUNNER_GOROUTINE };
-
-	return bpf_map_lookup_elem(&us_runners, &runner) ?: bpf_map_lookup_elem(&us_readers, &runner);
-}
-
-// One that has had two requests in flight is an event loop's.
-INLINE struct request_id request_of_goroutine(const struct workload *load)
-{
-	return sole_request(load && !load->multiplexes ? load : NULL);
-}
-
-// Looks for the request that a goroutine serves or was started for. Returns whether there is or was one.
-INLINE bool parent_by_goroutine(u32 pid, u64 goid, struct note *note)
-{
-	struct workload *load = find_goroutine(pid, goid);
-	struct note *spawn = load ? NULL : find_note(pid, NOTE_SPAWN, goid);
-	u64 spawned_for = 0;
-
-	if (load) {
-		note->request = request_of_goroutine(load);
-		note->own = true;
-	} else if (spawn) {
-		note->own = spawn->own;
-		note->started = true;
-		note->request = spawn->request;
-		spawned_for = spawn->parent.id;
-	} else {
-		return false;
-	}
-	if (take_parent(note->request, &note->parent, SOURCE_GOROUTINE) && spawned_for &&
-	    note->parent.id != spawned_for)
-		note->parent.source = SOURCE_NONE;
-	return true;
-}
-
-// Looks at the goroutine that started g. Returns whether that will do for later requests too.
-//
-// A goroutine may serve one request after another, so its children are certain to be a request's only if it
-// is a stream's own, or during the first request of a net/http connection.
-INLINE bool parent_by_creator(const struct go_layout *go, u32 pid, u64 g, struct note *note)
-{
-	if (!go->parent_goid)
-		return false;
-
-	struct request_id request = request_of_goroutine(find_goroutine(pid, user_word(g + go->parent_goid)));
-
-	note->request = request;
-	note->started = true;
-	if (request.stream) {
-		struct exchange *x = find_exchange(request.sk, request.stream);
-
-		return x && x->own_goroutine && take_parent(request, &note->parent, SOURCE_GOROUTINE);
-	}
-
-	struct conn *conn = find_conn(request.sk);
-
-	if (conn && conn->go_conn && conn->proven)
-		note->parent.source =
-			copy_served(conn, &note->parent) && conn->asked == 1 ? SOURCE_GOROUTINE : SOURCE_NONE;
-	return false;
-}
-
-// Takes the note that a probe left, if any.
-INLINE bool take_note(struct work *w, enum note_kind kind, u64 id)
-{
-	struct note_key key = { id, w->pid, kind };
-	struct note *note = bpf_map_lookup_elem(&us_notes, &key);
-
-	if (!note)
-		return false;
-	w->found = note->parent;
-	w->prewritten = note->prewritten;
-	w->path = note->path;
-	bpf_map_delete_elem(&us_notes, &key);
-	return true;
-}
-
-INLINE u64 stream_note_id(u64 goid, u32 stream)
-{
-	return goid << 32 | stream;
-}
-
-INLINE void ask_for_spawn_probe(u32 pid)
-{
-	struct process *process = find_process(pid);
-
-	if (!process || process->needs_spawn_probe || process->serving <= 0)
-		return;
-	process->needs_spawn_probe = true;
-	report_process(&(struct process_event){ .kind = EVENT_NEEDS_SPAWN_PROBE, .pid = pid });
-}
-
-// Returns where in the program's code the go statement lies that started g.
-INLINE u64 go_statement(const struct go_layout *go, u64 g)
-{
-	return user_word(g + go->go_pc) - code_start();
-}
-
-INLINE bool in_range(const struct code_range *range, u64 code)
-{
-	return code - range->start < range->size;
-}
-
-// Whether the go statement that started g is one of those whose goroutines work for their creators. A
-// library's may start a pool's worker or a connection's writer, for whichever request comes first.
-GLOBAL int started_by_own_code(u32 pid, u64 g)
-{
-	const struct go_layout *go = go_layout(pid);
-
-	if (!go)
-		return false;
-
-	u64 statement = go_statement(go, g);
-
-#pragma unroll
-	for (u32 i = 0; i < MAX_OWN_CODE; i++)
-		if (in_range(&go->own_code[i], statement))
-			return true;
-	return false;
-}
-
-// The ID of the goroutine that runs main.main.
-#define MAIN_GOROUTINE 1
-
-// Whether the running goroutine, for which a note has been filled in, may be at work on another request's
-// job.
-INLINE bool may_run_foreign_job(const struct go_layout *go, const struct note *note)
-{
-	u32 signs = go->job_sites & (note->started ? JOB_TAKEN | JOB_RUN : JOB_RUN);
-
-	return signs && in_job_loop(go->jobs_key, signs);
-}
-
-// Looks for the request of a goroutine that has no context to go by. Returns false if the probe on go
-// statements might have found one.
-INLINE bool parent_by_ancestry(const struct go_layout *go, u32 pid, u64 g, struct note *note)
-{
-	bool settled = true;
-
-	if (!parent_by_goroutine(pid, user_word(g + go->goid), note))
-		settled = !started_by_own_code(pid, g) || parent_by_creator(go, pid, g, note) ||
-			  (go->parent_goid && user_word(g + go->parent_goid) == MAIN_GOROUTINE);
-	else if (!note->own)
-		note->parent.source = SOURCE_NONE;
-	if (note->parent.source && may_run_foreign_job(go, note))
-		note->parent.source = SOURCE_NONE;
-	return settled;
-}
-
-// Claims the request of a goroutine that writes to a socket itself, as a database's client does, or forks.
-GLOBAL int go_claim(u32 slot, u32 dialing)
-{
-	struct work *w = find_work(slot);
-	const struct go_layout *go = w ? go_layout(w->pid) : NULL;
-	struct note note = {};
-
-	if (!w || !go || !calling_goroutine(go))
-		return 0;
-	if (!parent_by_ancestry(go, w->pid, REGISTER(GO_G, user_regs()), &note)) {
-		struct conn *conn = find_conn(w->sk);
-
-		// The probe is costly, so it takes a fork, or a call in a known protocol.
-		if (!w->sk || (!dialing && conn && conn->mode == MODE_FRAMED && !conn->is_http2))
-			ask_for_spawn_probe(w->pid);
-	}
-	w->claim = (struct claim){ note.request, note.parent.id, SOURCE_GOROUTINE, note.parent.source };
-	return 0;
-}
-
-// At a write, a connect or a fork. A probe's note comes before the claim, as it has seen the call's context.
-INLINE void go_find_parent(struct work *w, const struct go_layout *go, bool dialing)
-{
-	// Whoever flushes a multiplexed connection may be writing another goroutine's call.
-	if (w->stream_id) {
-		take_note(w, NOTE_STREAM, stream_note_id(calling_goroutine(go), w->stream_id));
-		return;
-	}
-	if (w->sk &&
-	    take_note(w, dialing ? NOTE_DIAL : NOTE_CALL, dialing ? calling_goroutine(go) : w->first_buffer))
-		return;
-	if (w->claim.known)
-		take_claimed(&w->claim, &w->found);
-}
+REGISTER_PART(conn, go)
+REGISTER_PART(http2_stream, go)
+REGISTER_PART(work, go)
+REGISTER_RUNTIME(2, GOROUTINES, .traits = OWN_SCHEDULER | KNOWS_ITS_SOCKETS, .refer = go_refer,
+		 .at_call = go_at_call, .serve = go_serve, .name = go_name, .current = go_current,
+		 .is_evented = go_is_evented, .still_serves = go_is_adopter,
+		 .never_pipelines = go_is_net_http, .responds = go_responds,
+		 .stream_responds = go_stream_responds, .forget_conn = go_end_conn,
+		 .forget_stream = go_end_stream)

@@ -3,7 +3,8 @@
 //   descriptor, connection, h1c, h1s, sedesc, stconn, stream
 //
 // and then back down the stream's other side to the client's descriptor.
-#pragma once
+#ifndef HAPROXY_H
+#define HAPROXY_H
 
 #include "runtimes/proxy.h"
 
@@ -75,14 +76,14 @@ INLINE u64 haproxy_client_endpoint(u32 pid, u64 endpoint)
 		       : 0;
 }
 
-GLOBAL int haproxy_claim(u32 slot, u32 dialing)
+GLOBAL int haproxy_refer(u32 slot, u32 dialing)
 {
 	struct work *w = find_work(slot);
 	struct proxy *proxy = w ? find_proxy(w->pid) : NULL;
 
 	if (!w)
 		return 0;
-	claim_nothing(w);
+	refer_to_nothing(w);
 	if (!proxy || !w->sk)
 		return 0;
 
@@ -102,20 +103,19 @@ GLOBAL int haproxy_claim(u32 slot, u32 dialing)
 	u64 client = user_word(endpoint + HAPROXY_SEDESC_CONNECTION);
 	u32 handle = find_link(w->pid, LINK_HAPROXY_HANDLE, client, HAPROXY_WORDS, table);
 	u64 sk = handle ? socket_of(user_word(client + handle)) : 0;
-	struct conn *conn = find_conn(sk);
 
-	if (!conn)
+	if (!refer_unless_http2(w, sk))
 		return 0;
-	if (!conn->is_http2) {
-		w->claim.request.sk = sk;
-		return 0;
-	}
 
 	// A sedesc begins with its h2s, which begins with the sedesc.
 	u64 h2s = user_word(endpoint);
 	u32 id = find_link(w->pid, LINK_HAPROXY_ID, h2s, HAPROXY_WORDS / 2, 0);
 
 	if (id && user_word(h2s) == endpoint)
-		w->claim.request = (struct request_id){ sk, user_word(h2s + id) >> 32 };
+		reference_of(w)->request = (struct request_id){ sk, user_word(h2s + id) >> 32 };
 	return 0;
 }
+
+#endif
+
+REGISTER_RUNTIME(7, HAPROXY, .traits = NEVER_PIPELINES, .refer = haproxy_refer)

@@ -1,7 +1,7 @@
 // Tells which library connects a socket, by the object that its code holds across the call.
 #pragma once
 
-#include "core/state.h"
+#include "conn/work.h"
 #include "runtimes/libuv.h"
 
 // Where a Python socket has its descriptor and its family, and then its type.
@@ -32,7 +32,7 @@ GLOBAL int holder_at(u64 address, u32 fd, u32 family)
 GLOBAL int find_holder(u64 sk)
 {
 	u32 slot;
-	struct work *w = claim_work(&slot);
+	struct work *w = acquire_work(&slot);
 
 	if (!w)
 		return HOLDER_UNSEEN;

@@ -1,5 +1,6 @@
 // Which request nginx holds an upstream connection for. The connection logs to that request's log.
-#pragma once
+#ifndef NGINX_H
+#define NGINX_H
 
 #include "runtimes/proxy.h"
 
@@ -23,13 +24,14 @@ INLINE u64 nginx_connection(u64 sk)
 	return connection && socket_of(user_word(connection + NGX_CONNECTION_FD)) == sk ? connection : 0;
 }
 
-GLOBAL int nginx_claim(u32 slot)
+GLOBAL int nginx_refer(u32 slot, u32 dialing)
 {
 	struct work *w = find_work(slot);
 
+	USE(dialing);
 	if (!w)
 		return 0;
-	claim_nothing(w);
+	refer_to_nothing(w);
 
 	u64 upstream = nginx_connection(w->sk);
 
@@ -45,21 +47,20 @@ GLOBAL int nginx_claim(u32 slot)
 
 	// An HTTP/2 stream has a copy of the real connection, with the same descriptor.
 	u64 sk = socket_of(user_word(client + NGX_CONNECTION_FD));
-	struct conn *conn = find_conn(sk);
 
-	if (!conn)
+	if (!refer_unless_http2(w, sk))
 		return 0;
-	if (!conn->is_http2) {
-		w->claim.request.sk = sk;
-		return 0;
-	}
 
 	u32 offset = find_link(w->pid, LINK_NGINX_STREAM, request, MAX_LINK_WORDS, nginx_connection(sk));
 
 	// A stream's node begins with its ID.
 	if (offset)
-		w->claim.request = (struct request_id){
+		reference_of(w)->request = (struct request_id){
 			sk, (u32)user_word(user_word(user_word(request + offset) + NGX_STREAM_NODE))
 		};
 	return 0;
 }
+
+#endif
+
+REGISTER_RUNTIME(6, NGINX, .traits = NEVER_PIPELINES, .refer = nginx_refer)

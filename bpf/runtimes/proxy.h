@@ -3,8 +3,8 @@
 // pointer that leads back. A chain that does not check out gives no parent.
 #pragma once
 
-#include "core/files.h"
-#include "core/runners.h"
+#include "conn/files.h"
+#include "runtimes/runtime.h"
 
 enum link : u32 {
 	// ngx_http_request_t.stream
@@ -94,7 +94,17 @@ GLOBAL int find_link(u32 pid, u32 link, u64 object, u32 words, u64 known)
 }
 
 // A proxy also makes calls of its own, such as health checks, so the thread rule is never applied.
-INLINE void claim_nothing(struct work *w)
+INLINE void refer_to_nothing(struct work *w)
 {
-	w->claim = (struct claim){ .source = SOURCE_PROXY, .known = true };
+	*reference_of(w) = (struct reference){ .source = SOURCE_PROXY, .known = true };
+}
+
+// Refers to the request on a client's socket. Returns true if it takes a stream's ID to do so.
+INLINE bool refer_unless_http2(struct work *w, u64 sk)
+{
+	struct conn *conn = find_conn(sk);
+
+	if (conn && !conn->is_http2)
+		reference_of(w)->request.sk = sk;
+	return conn && conn->is_http2;
 }

@@ -22,7 +22,7 @@
  * @typedef {{ writer?: Scope, next?: Scope, cleared?: boolean }} Outlet
  */
 
-// The verbs and the layout are those of bpf/hooks/helpers.h.
+// The verbs and the layout are those of bpf/runtimes/helpers/messages.h.
 const MAGIC = 0x32485355;
 const HELLO = 1;
 const CALL = 2;

@@ -50,16 +50,6 @@ type UsCarried struct {
 	Text    [1672]uint8
 }
 
-type UsClaim struct {
-	_       structs.HostLayout
-	Request UsRequestId
-	Span    uint64
-	Source  uint8
-	Known   bool
-	_       [6]byte
-	Name    uint64
-}
-
 type UsCommand uint32
 
 const (
@@ -70,187 +60,6 @@ const (
 	UsCommandCOMMAND_DROP            UsCommand = 4
 	UsCommandCOMMAND_DROP_UNSELECTED UsCommand = 5
 )
-
-type UsConn struct {
-	_               structs.HostLayout
-	Generation      uint32
-	Transport       uint8
-	Mode            uint8
-	Role            uint8
-	LastDirection   uint8
-	Epoch           uint8
-	FailedTurns     uint8
-	Proven          bool
-	Placed          bool
-	InDoubt         bool
-	Slips           uint8
-	HiddenRecords   uint8
-	Overflowed      bool
-	RequestsSkipped bool
-	HeadOpen        bool
-	BodyOpen        bool
-	Upgrading       bool
-	Dialed          bool
-	Connecting      bool
-	PeerClosed      bool
-	Finished        bool
-	UntilClose      bool
-	_               [1]byte
-	Status          uint16
-	Error           uint32
-	LastTime        uint64
-	Position        [2]uint32
-	PositionKnown   [2]bool
-	_               [2]byte
-	Asked           uint32
-	Answered        uint32
-	Pending         [128]uint8
-	_               [4]byte
-	RequestSize     uint64
-	ResponseSize    uint64
-	FirstByte       uint64
-	Context         UsContext
-	Pid             uint32
-	ConnectUs       uint32
-	Serving         bool
-	GoSearched      bool
-	_               [6]byte
-	Service         struct {
-		_        structs.HostLayout
-		Runner   UsRunner
-		HeaderId uint64
-		Life     uint32
-		InFlight bool
-		_        [3]byte
-	}
-	GoConn      uint64
-	GoContext   uint64
-	GoGoroutine uint64
-	GoG         uint64
-	GoRoute     struct {
-		_       structs.HostLayout
-		CurReq  uint16
-		Request uint16
-		Pattern uint16
-		Text    uint16
-		Cancel  uint16
-	}
-	_        [6]byte
-	GoMark   uint64
-	NameAt   uint64
-	Name     uint64
-	Named    uint64
-	Nameless bool
-	_        [7]byte
-	Clock    struct {
-		_      structs.HostLayout
-		Ran    uint64
-		Waited uint64
-	}
-	WantsHeader     bool
-	Enrolled        bool
-	Option          bool
-	NoInjection     bool
-	Stays           bool
-	WasEnrolled     bool
-	Waiting         uint8
-	OptionStrikes   uint8
-	Retransmissions uint32
-	_               [4]byte
-	Plan            struct {
-		_             structs.HostLayout
-		OldId         uint64
-		Position      uint32
-		Kind          uint8
-		_             [1]byte
-		TraceparentAt uint16
-		IdAt          [3]uint16
-		_             [2]byte
-	}
-	IsHttp2        bool
-	SawPreface     bool
-	TablesKnown    bool
-	EndingsLost    bool
-	OwnTraceparent bool
-	OwnCarried     uint8
-	_              [2]byte
-	LastStream     uint32
-	LastScanned    uint32
-	OpenStreams    int32
-	LostStreams    int32
-	Inserted       uint32
-	_              [4]byte
-	Messages       struct {
-		_       structs.HostLayout
-		State   [7]uint32
-		Sharing struct {
-			_          structs.HostLayout
-			Asker      uint32
-			Waiting    uint32
-			Reader     uint32
-			Strangers  uint8
-			Overlapped bool
-			_          [2]byte
-		}
-		_           [4]byte
-		OpenedAt    uint64
-		Protocol    uint8
-		ClientsOnly bool
-		Gap         [2]bool
-		Undecided   bool
-		NotHttp     bool
-		OpeningLen  uint8
-		_           [1]byte
-	}
-	Ciphertext bool
-	Tls        bool
-	_          [6]byte
-	Session    uint64
-	SessionPid uint32
-	Origin     uint32
-	Streams    [2]struct {
-		_    structs.HostLayout
-		Line struct {
-			_          structs.HostLayout
-			Text       [96]uint8
-			Len        uint32
-			CarriedAt  uint16
-			CarriedLen uint16
-		}
-		_            [120]byte
-		LookBack     [16]uint8
-		Ahead        uint64
-		Epoch        uint8
-		Discarding   bool
-		IsHttp2      bool
-		Touched      bool
-		InHead       bool
-		_            [3]byte
-		HeadTime     uint64
-		HeadPosition uint32
-		HeadReported uint16
-		HeadLost     bool
-		OfResponse   bool
-		Header       UsContext
-		Fields       struct {
-			_              structs.HostLayout
-			Unmet          uint64
-			B3Trace        [2]uint64
-			B3Id           uint64
-			Carried        uint32
-			TraceparentAt  uint16
-			IdAt           [3]uint16
-			Seen           uint16
-			Rank           uint8
-			B3Flags        uint8
-			TestsMet       uint8
-			HasTraceparent bool
-			_              [6]byte
-		}
-		HeadersSeen uint8
-		_           [7]byte
-	}
-}
 
 type UsConnCheck struct {
 	_          structs.HostLayout
@@ -338,42 +147,6 @@ const (
 	UsEventKindEVENT_LISTENS           UsEventKind = 68
 )
 
-type UsExchange struct {
-	_       structs.HostLayout
-	Id      UsRequestId
-	Context UsContext
-	_       [16]byte
-	Name    UsRequestName
-	Service struct {
-		_        structs.HostLayout
-		Runner   UsRunner
-		HeaderId uint64
-		Life     uint32
-		InFlight bool
-		_        [3]byte
-	}
-	Goid          uint64
-	GoContext     uint64
-	GoContextMark uint64
-	GoRequest     uint64
-	GoRequestMark uint64
-	Reader        uint64
-	OwnGoroutine  bool
-	_             [3]byte
-	Generation    uint32
-	Pid           uint32
-	FramePosition uint32
-	FieldPosition uint32
-	FrameLen      uint16
-	Planned       bool
-	_             [1]byte
-	Sizes         [2]uint64
-	Padded        bool
-	RequestEnded  bool
-	Lost          bool
-	_             [5]byte
-}
-
 type UsExe struct {
 	_            structs.HostLayout
 	Size         uint64
@@ -381,6 +154,13 @@ type UsExe struct {
 	ModifiedSec  uint32
 	ModifiedNsec uint32
 	Changed      uint32
+}
+
+type UsExecution struct {
+	_    structs.HostLayout
+	Id   uint64
+	Pid  uint32
+	Kind uint32
 }
 
 type UsGoPath struct {
@@ -430,16 +210,16 @@ type UsHuffmanTable struct {
 }
 
 type UsInheritance struct {
-	_        structs.HostLayout
-	Claim    UsClaim
-	Life     uint32
-	Server   uint32
-	Served   uint32
-	Alone    bool
-	Executed bool
-	OfWorker bool
-	_        [1]byte
-	Inputs   struct {
+	_         structs.HostLayout
+	Reference UsReference
+	Life      uint32
+	Server    uint32
+	Served    uint32
+	Alone     bool
+	Executed  bool
+	OfWorker  bool
+	_         [1]byte
+	Inputs    struct {
 		_       structs.HostLayout
 		Shared  uint64
 		Inodes  [4]uint64
@@ -508,7 +288,7 @@ const (
 	UsLossFAULT_FRAMING       UsLoss = 6
 	UsLossFAULT_UNREADABLE    UsLoss = 7
 	UsLossFAULT_BUSY          UsLoss = 8
-	UsLossFAULT_ENROL         UsLoss = 9
+	UsLossFAULT_SOCKHASH      UsLoss = 9
 	UsLossFAULT_INJECT        UsLoss = 10
 	UsLossFAULT_PROCESS_EVENT UsLoss = 11
 	UsLossFAULT_CARRIED_CUT   UsLoss = 12
@@ -789,6 +569,16 @@ type UsReceivedKey struct {
 	Life   uint32
 }
 
+type UsReference struct {
+	_       structs.HostLayout
+	Request UsRequestId
+	Span    uint64
+	Source  uint8
+	Known   bool
+	_       [6]byte
+	Name    uint64
+}
+
 type UsRequestEvent struct {
 	_         structs.HostLayout
 	Traffic   UsTrafficEvent
@@ -860,27 +650,6 @@ type UsRuleKey struct {
 	Index uint16
 }
 
-type UsRunner struct {
-	_    structs.HostLayout
-	Id   uint64
-	Pid  uint32
-	Kind uint32
-}
-
-type UsRunnerModel uint8
-
-const (
-	UsRunnerModelRUNS_UNKNOWN    UsRunnerModel = 0
-	UsRunnerModelRUNS_THREADS    UsRunnerModel = 1
-	UsRunnerModelRUNS_GOROUTINES UsRunnerModel = 2
-	UsRunnerModelRUNS_CPYTHON    UsRunnerModel = 3
-	UsRunnerModelRUNS_NODE       UsRunnerModel = 4
-	UsRunnerModelRUNS_JVM        UsRunnerModel = 5
-	UsRunnerModelRUNS_NGINX      UsRunnerModel = 6
-	UsRunnerModelRUNS_HAPROXY    UsRunnerModel = 7
-	UsRunnerModelRUNS_RUBY       UsRunnerModel = 8
-)
-
 type UsRuntime struct {
 	_  structs.HostLayout
 	Go struct {
@@ -947,13 +716,28 @@ type UsRuntime struct {
 			FrameUsed    UsGoPath
 		}
 	}
-	Model         UsRunnerModel
+	Model         UsRuntimeModel
 	Header        bool
 	Evented       bool
 	NoKernelTls   bool
 	AskedFionread bool
 	_             [3]byte
 }
+
+type UsRuntimeModel uint8
+
+const (
+	UsRuntimeModelRUNS_UNKNOWN    UsRuntimeModel = 0
+	UsRuntimeModelRUNS_THREADS    UsRuntimeModel = 1
+	UsRuntimeModelRUNS_GOROUTINES UsRuntimeModel = 2
+	UsRuntimeModelRUNS_HAPROXY    UsRuntimeModel = 7
+	UsRuntimeModelRUNS_NODE       UsRuntimeModel = 4
+	UsRuntimeModelRUNS_JVM        UsRuntimeModel = 5
+	UsRuntimeModelRUNS_NGINX      UsRuntimeModel = 6
+	UsRuntimeModelRUNS_PHP        UsRuntimeModel = 9
+	UsRuntimeModelRUNS_CPYTHON    UsRuntimeModel = 3
+	UsRuntimeModelRUNS_RUBY       UsRuntimeModel = 8
+)
 
 type UsSampler struct {
 	_             structs.HostLayout
@@ -985,7 +769,7 @@ type UsTlsThread struct {
 		Buffer  uint64
 		Count   uint64
 	}
-	Unclaimed  uint64
+	Unbound    uint64
 	Unfollowed uint64
 }
 
@@ -1045,17 +829,16 @@ const (
 	UsMapUsConns             = "us_conns"
 	UsMapUsDestinations      = "us_destinations"
 	UsMapUsEnded             = "us_ended"
-	UsMapUsEnrolled          = "us_enrolled"
 	UsMapUsEvents            = "us_events"
-	UsMapUsExchanges         = "us_exchanges"
+	UsMapUsExecutions        = "us_executions"
 	UsMapUsExes              = "us_exes"
 	UsMapUsGroups            = "us_groups"
 	UsMapUsHaproxyFds        = "us_haproxy_fds"
 	UsMapUsHeaderTests       = "us_header_tests"
-	UsMapUsHeirs             = "us_heirs"
 	UsMapUsHelped            = "us_helped"
 	UsMapUsHuffman           = "us_huffman"
 	UsMapUsIndexed           = "us_indexed"
+	UsMapUsInherited         = "us_inherited"
 	UsMapUsJobSites          = "us_job_sites"
 	UsMapUsLinks             = "us_links"
 	UsMapUsListens           = "us_listens"
@@ -1077,9 +860,10 @@ const (
 	UsMapUsReceived          = "us_received"
 	UsMapUsRubyThreads       = "us_ruby_threads"
 	UsMapUsRules             = "us_rules"
-	UsMapUsRunners           = "us_runners"
 	UsMapUsSessions          = "us_sessions"
 	UsMapUsSignalCheck       = "us_signal_check"
+	UsMapUsSockhash          = "us_sockhash"
+	UsMapUsStreams           = "us_streams"
 	UsMapUsThreads           = "us_threads"
 	UsMapUsTlsThreads        = "us_tls_threads"
 	UsMapUsTrusted           = "us_trusted"
@@ -1092,7 +876,6 @@ const (
 	UsProgUsConnectRet       = "us_connect_ret"
 	UsProgUsControl          = "us_control"
 	UsProgUsCopy             = "us_copy"
-	UsProgUsEnrol            = "us_enrol"
 	UsProgUsExec             = "us_exec"
 	UsProgUsExit             = "us_exit"
 	UsProgUsFork             = "us_fork"
@@ -1111,6 +894,7 @@ const (
 	UsProgUsHttp2Serve       = "us_http2_serve"
 	UsProgUsHttp2Write       = "us_http2_write"
 	UsProgUsInject           = "us_inject"
+	UsProgUsMembership       = "us_membership"
 	UsProgUsMergedOther      = "us_merged_other"
 	UsProgUsMergedTls        = "us_merged_tls"
 	UsProgUsMmap             = "us_mmap"
@@ -1200,7 +984,6 @@ type UsProgramSpecs struct {
 	UsConnectRet   *ebpf.ProgramSpec `ebpf:"us_connect_ret"`
 	UsControl      *ebpf.ProgramSpec `ebpf:"us_control"`
 	UsCopy         *ebpf.ProgramSpec `ebpf:"us_copy"`
-	UsEnrol        *ebpf.ProgramSpec `ebpf:"us_enrol"`
 	UsExec         *ebpf.ProgramSpec `ebpf:"us_exec"`
 	UsExit         *ebpf.ProgramSpec `ebpf:"us_exit"`
 	UsFork         *ebpf.ProgramSpec `ebpf:"us_fork"`
@@ -1219,6 +1002,7 @@ type UsProgramSpecs struct {
 	UsHttp2Serve   *ebpf.ProgramSpec `ebpf:"us_http2_serve"`
 	UsHttp2Write   *ebpf.ProgramSpec `ebpf:"us_http2_write"`
 	UsInject       *ebpf.ProgramSpec `ebpf:"us_inject"`
+	UsMembership   *ebpf.ProgramSpec `ebpf:"us_membership"`
 	UsMergedOther  *ebpf.ProgramSpec `ebpf:"us_merged_other"`
 	UsMergedTls    *ebpf.ProgramSpec `ebpf:"us_merged_tls"`
 	UsMmap         *ebpf.ProgramSpec `ebpf:"us_mmap"`
@@ -1268,17 +1052,16 @@ type UsMapSpecs struct {
 	UsConns             *ebpf.MapSpec `ebpf:"us_conns"`
 	UsDestinations      *ebpf.MapSpec `ebpf:"us_destinations"`
 	UsEnded             *ebpf.MapSpec `ebpf:"us_ended"`
-	UsEnrolled          *ebpf.MapSpec `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
-	UsExchanges         *ebpf.MapSpec `ebpf:"us_exchanges"`
+	UsExecutions        *ebpf.MapSpec `ebpf:"us_executions"`
 	UsExes              *ebpf.MapSpec `ebpf:"us_exes"`
 	UsGroups            *ebpf.MapSpec `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.MapSpec `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.MapSpec `ebpf:"us_header_tests"`
-	UsHeirs             *ebpf.MapSpec `ebpf:"us_heirs"`
 	UsHelped            *ebpf.MapSpec `ebpf:"us_helped"`
 	UsHuffman           *ebpf.MapSpec `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.MapSpec `ebpf:"us_indexed"`
+	UsInherited         *ebpf.MapSpec `ebpf:"us_inherited"`
 	UsJobSites          *ebpf.MapSpec `ebpf:"us_job_sites"`
 	UsLinks             *ebpf.MapSpec `ebpf:"us_links"`
 	UsListens           *ebpf.MapSpec `ebpf:"us_listens"`
@@ -1300,9 +1083,10 @@ type UsMapSpecs struct {
 	UsReceived          *ebpf.MapSpec `ebpf:"us_received"`
 	UsRubyThreads       *ebpf.MapSpec `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.MapSpec `ebpf:"us_rules"`
-	UsRunners           *ebpf.MapSpec `ebpf:"us_runners"`
 	UsSessions          *ebpf.MapSpec `ebpf:"us_sessions"`
 	UsSignalCheck       *ebpf.MapSpec `ebpf:"us_signal_check"`
+	UsSockhash          *ebpf.MapSpec `ebpf:"us_sockhash"`
+	UsStreams           *ebpf.MapSpec `ebpf:"us_streams"`
 	UsThreads           *ebpf.MapSpec `ebpf:"us_threads"`
 	UsTlsThreads        *ebpf.MapSpec `ebpf:"us_tls_threads"`
 	UsTrusted           *ebpf.MapSpec `ebpf:"us_trusted"`
@@ -1351,17 +1135,16 @@ type UsMaps struct {
 	UsConns             *ebpf.Map `ebpf:"us_conns"`
 	UsDestinations      *ebpf.Map `ebpf:"us_destinations"`
 	UsEnded             *ebpf.Map `ebpf:"us_ended"`
-	UsEnrolled          *ebpf.Map `ebpf:"us_enrolled"`
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
-	UsExchanges         *ebpf.Map `ebpf:"us_exchanges"`
+	UsExecutions        *ebpf.Map `ebpf:"us_executions"`
 	UsExes              *ebpf.Map `ebpf:"us_exes"`
 	UsGroups            *ebpf.Map `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.Map `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.Map `ebpf:"us_header_tests"`
-	UsHeirs             *ebpf.Map `ebpf:"us_heirs"`
 	UsHelped            *ebpf.Map `ebpf:"us_helped"`
 	UsHuffman           *ebpf.Map `ebpf:"us_huffman"`
 	UsIndexed           *ebpf.Map `ebpf:"us_indexed"`
+	UsInherited         *ebpf.Map `ebpf:"us_inherited"`
 	UsJobSites          *ebpf.Map `ebpf:"us_job_sites"`
 	UsLinks             *ebpf.Map `ebpf:"us_links"`
 	UsListens           *ebpf.Map `ebpf:"us_listens"`
@@ -1383,9 +1166,10 @@ type UsMaps struct {
 	UsReceived          *ebpf.Map `ebpf:"us_received"`
 	UsRubyThreads       *ebpf.Map `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.Map `ebpf:"us_rules"`
-	UsRunners           *ebpf.Map `ebpf:"us_runners"`
 	UsSessions          *ebpf.Map `ebpf:"us_sessions"`
 	UsSignalCheck       *ebpf.Map `ebpf:"us_signal_check"`
+	UsSockhash          *ebpf.Map `ebpf:"us_sockhash"`
+	UsStreams           *ebpf.Map `ebpf:"us_streams"`
 	UsThreads           *ebpf.Map `ebpf:"us_threads"`
 	UsTlsThreads        *ebpf.Map `ebpf:"us_tls_threads"`
 	UsTrusted           *ebpf.Map `ebpf:"us_trusted"`
@@ -1405,17 +1189,16 @@ func (m *UsMaps) Close() error {
 		m.UsConns,
 		m.UsDestinations,
 		m.UsEnded,
-		m.UsEnrolled,
 		m.UsEvents,
-		m.UsExchanges,
+		m.UsExecutions,
 		m.UsExes,
 		m.UsGroups,
 		m.UsHaproxyFds,
 		m.UsHeaderTests,
-		m.UsHeirs,
 		m.UsHelped,
 		m.UsHuffman,
 		m.UsIndexed,
+		m.UsInherited,
 		m.UsJobSites,
 		m.UsLinks,
 		m.UsListens,
@@ -1437,9 +1220,10 @@ func (m *UsMaps) Close() error {
 		m.UsReceived,
 		m.UsRubyThreads,
 		m.UsRules,
-		m.UsRunners,
 		m.UsSessions,
 		m.UsSignalCheck,
+		m.UsSockhash,
+		m.UsStreams,
 		m.UsThreads,
 		m.UsTlsThreads,
 		m.UsTrusted,
@@ -1470,7 +1254,6 @@ type UsPrograms struct {
 	UsConnectRet   *ebpf.Program `ebpf:"us_connect_ret"`
 	UsControl      *ebpf.Program `ebpf:"us_control"`
 	UsCopy         *ebpf.Program `ebpf:"us_copy"`
-	UsEnrol        *ebpf.Program `ebpf:"us_enrol"`
 	UsExec         *ebpf.Program `ebpf:"us_exec"`
 	UsExit         *ebpf.Program `ebpf:"us_exit"`
 	UsFork         *ebpf.Program `ebpf:"us_fork"`
@@ -1489,6 +1272,7 @@ type UsPrograms struct {
 	UsHttp2Serve   *ebpf.Program `ebpf:"us_http2_serve"`
 	UsHttp2Write   *ebpf.Program `ebpf:"us_http2_write"`
 	UsInject       *ebpf.Program `ebpf:"us_inject"`
+	UsMembership   *ebpf.Program `ebpf:"us_membership"`
 	UsMergedOther  *ebpf.Program `ebpf:"us_merged_other"`
 	UsMergedTls    *ebpf.Program `ebpf:"us_merged_tls"`
 	UsMmap         *ebpf.Program `ebpf:"us_mmap"`
@@ -1533,7 +1317,6 @@ func (p *UsPrograms) Close() error {
 		p.UsConnectRet,
 		p.UsControl,
 		p.UsCopy,
-		p.UsEnrol,
 		p.UsExec,
 		p.UsExit,
 		p.UsFork,
@@ -1552,6 +1335,7 @@ func (p *UsPrograms) Close() error {
 		p.UsHttp2Serve,
 		p.UsHttp2Write,
 		p.UsInject,
+		p.UsMembership,
 		p.UsMergedOther,
 		p.UsMergedTls,
 		p.UsMmap,

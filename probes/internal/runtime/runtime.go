@@ -16,7 +16,7 @@ import (
 // Runtime is a kind of program.
 type Runtime struct {
 	// Model is its number in the kernel.
-	Model bpf.UsRunnerModel
+	Model bpf.UsRuntimeModel
 	// Detect tells it from an executable's contents, never from its name alone, and returns nil for any other kind.
 	Detect func(*Executable) *Program
 	// Outermost is set if its programs may have another runtime linked in. It is then asked before the others.
@@ -135,7 +135,7 @@ func (d Passive) Note(p *Process) string {
 }
 
 // Native stands for every program that no runtime detects.
-var Native = Runtime{Model: bpf.UsRunnerModelRUNS_THREADS}
+var Native = Runtime{Model: bpf.UsRuntimeModelRUNS_THREADS}
 
 // Detect returns the runtime of an executable, whose base name is given, and what that found.
 func Detect(all []Runtime, file io.ReaderAt, name string) (*Runtime, *Program) {

@@ -7,7 +7,7 @@ import java.io.RandomAccessFile;
 import java.nio.ByteBuffer;
 import java.nio.ByteOrder;
 
-/** The channel to the kernel. The verbs and the layout are those of bpf/hooks/helpers.h. */
+/** The channel to the kernel. The verbs and the layout are those of bpf/runtimes/helpers/messages.h. */
 final class Kernel {
     static final int CALL = 2;
     static final int DIAL = 3;

@@ -28,7 +28,7 @@ const (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_CPYTHON, Detect: detect, Load: load}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_CPYTHON, Detect: detect, Load: load}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("Py_BytesMain") {

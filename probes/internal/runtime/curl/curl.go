@@ -9,7 +9,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_THREADS, Detect: detect}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_THREADS, Detect: detect}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	// Any other program may use libcurl, and do what it likes besides.

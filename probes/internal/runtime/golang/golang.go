@@ -13,7 +13,7 @@ import (
 )
 
 // Runtime registers it. With cgo, a Go program may have any other runtime in it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_GOROUTINES, Detect: detect, Outermost: true, Load: load}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_GOROUTINES, Detect: detect, Outermost: true, Load: load}
 
 // program is a Program's Layout.
 type program struct {
@@ -71,7 +71,7 @@ func load(k runtime.Kernel) runtime.Driver {
 
 func (d *driver) Describe(_ bpf.UsExe, p *runtime.Program, to *bpf.UsRuntime) error {
 	if e := p.Layout.(*program); e.err != nil {
-		to.Model = bpf.UsRunnerModelRUNS_UNKNOWN
+		to.Model = bpf.UsRuntimeModelRUNS_UNKNOWN
 	} else {
 		describe(e.Exe, to, d.Kernel.HasUprobe(bpf.UsProgUsGoField))
 		d.addJobSites(e, to)

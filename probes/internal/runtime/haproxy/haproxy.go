@@ -8,7 +8,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_HAPROXY, Detect: detect, Load: proxy.Load}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_HAPROXY, Detect: detect, Load: proxy.Load}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("fdtab", "sc_conn_io_cb") { // Before 2.6 it has no stream connectors.

@@ -9,7 +9,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_JVM, Detect: detect, Load: helper.Load(helpers.AttachJVM)}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_JVM, Detect: detect, Load: helper.Load(helpers.AttachJVM)}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("JLI_Launch") {

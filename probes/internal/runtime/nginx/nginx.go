@@ -8,7 +8,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_NGINX, Detect: detect, Load: proxy.Load}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_NGINX, Detect: detect, Load: proxy.Load}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("ngx_cycle", "ngx_http_upstream_init") {

@@ -9,7 +9,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_NODE, Detect: detect, Load: helper.Load(helpers.AttachNode)}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_NODE, Detect: detect, Load: helper.Load(helpers.AttachNode)}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("_ZN4node5StartEiPPc") {

@@ -2,11 +2,12 @@
 package php
 
 import (
+	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/runtime"
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: 9, Detect: detect} // RUNS_PHP
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_PHP, Detect: detect}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("php_module_startup") {

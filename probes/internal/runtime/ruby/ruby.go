@@ -7,7 +7,7 @@ import (
 )
 
 // Runtime registers it.
-var Runtime = runtime.Runtime{Model: bpf.UsRunnerModelRUNS_RUBY, Detect: detect}
+var Runtime = runtime.Runtime{Model: bpf.UsRuntimeModelRUNS_RUBY, Detect: detect}
 
 func detect(e *runtime.Executable) *runtime.Program {
 	if !e.Links("ruby_run_node") {

@@ -1,0 +1,74 @@
+// What is done once a request's head has passed, in any protocol.
+#pragma once
+
+#include "driver/current_request.h"
+#include "driver/endings.h"
+#include "driver/serving.h"
+#include "inject/plan.h"
+#include "request/sharing.h"
+#include "request/spans.h"
+
+// Fills in work.event for the request whose head has just passed, with its place in a trace.
+INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum protocol protocol)
+{
+	struct context *context = &w->event.context;
+
+	w->event.protocol = protocol;
+	w->event.role = conn->role;
+	w->event.endpoints.tls = w->tls;
+	w->event.connect_us = conn->connect_us;
+	conn->connect_us = 0;
+	if (w->transport == TRANSPORT_TCP)
+		tcp_endpoints(w->sk, &w->event.endpoints);
+	else
+		w->event.endpoints.family = AF_UNIX;
+	if (conn->role == ROLE_SERVER) {
+		find_caller(w, conn);
+		start_server_span(slot, w);
+		if (head_of(w)->header.source && is_pipelined(w, conn))
+			enter_header(slot, false);
+		return;
+	}
+
+	current_request(slot, w, AT_CALL);
+	if (protocol == PROTOCOL_TCP)
+		doubt_shared(slot);
+	if (request_work(w)->prewritten && head_of(w)->header.source &&
+	    head_of(w)->header.id == found_of(w)->id) {
+		*context = *found_of(w);
+		return;
+	}
+	if (request_work(w)->prewritten)
+		found_of(w)->source = SOURCE_NONE;
+	if (head_of(w)->headers_seen) {
+		request_conn(conn)->own_traceparent = true;
+		find_forwarded_parent(slot);
+	}
+	request_conn(conn)->own_carried |= own_carried(head_of(w));
+	start_client_span(slot, w);
+	if (inject_conn(conn)->option && (w->tls || (w->stream_id && !inject_conn(conn)->in_sockhash)))
+		context->id =
+			(context->id & ~STREAM_BITS) | ((w->stream_id ^ context->trace[0]) & STREAM_BITS);
+	offer_link(slot);
+}
+
+GLOBAL int check_position(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct conn *conn = w ? find_conn(w->sk) : NULL;
+
+	if (!conn)
+		return 0;
+	if (!conn->protocol &&
+	    (ANY_SAYS(never_pipelines, conn) || has_trait(current_model(w->pid), NEVER_PIPELINES)))
+		conn->placed = true;
+	return describe_doubt(w, conn);
+}
+
+// Fills in the doubt of work.event, for the request that is passing.
+INLINE void note_doubt(u32 slot, struct work *w, const struct conn *conn)
+{
+	w->event.doubt.flags = 0;
+	if (conn->in_doubt)
+		check_position(slot);
+}

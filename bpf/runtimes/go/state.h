@@ -1,0 +1,59 @@
+// Go's parts of a connection, an HTTP/2 stream and a running hook.
+#pragma once
+
+#include "runtimes/runtime.h"
+
+// A copy of the part of struct go_layout that leads from a conn to its request's pattern.
+struct route_offsets {
+	u16 cur_req, request, pattern, text, cancel;
+};
+
+struct go_conn {
+	// For net/http's server: its conn, the context and the goroutine that last as long, and that
+	// goroutine's g.
+	u64 server, context, goroutine, g;
+	// What the contexts of its requests have in common, or 0 if the program makes no call with a context.
+	u64 mark;
+	struct route_offsets route;
+	bool searched;
+	// Some stream has had an http.Request that may hold a pattern.
+	bool has_routes;
+	// The latest stream whose block was found to have no traceparent while it lay in the write buffer.
+	u32 last_scanned;
+};
+
+// For a server.
+struct go_http2_stream {
+	// Its handler's goroutine and context.
+	u64 goid, context, context_mark;
+	// For net/http: the Request that the handler was given.
+	u64 request, request_mark;
+	// The handler's goroutine serves no other stream.
+	bool own_goroutine;
+};
+
+struct go_work {
+	// For a probe in an implementation of HTTP/2: the goroutine, the arguments, and the paths from those.
+	u64 g, goid, args[8];
+	struct go_streams paths;
+	// What the last path has led to, and where in the program's memory.
+	u64 value, value_at;
+	// For net/http's server: the response that is leaving, and the text of its request's pattern.
+	u64 response;
+	struct iovec pattern;
+};
+
+PART(conn, go);
+PART(http2_stream, go);
+PART(work, go);
+
+// The agent fills in a layout only for a Go program that it has understood.
+INLINE const struct go_layout *go_layout_of(const struct runtime *runtime)
+{
+	return runtime && runtime->go.goid ? &runtime->go : NULL;
+}
+
+INLINE const struct go_layout *go_layout(u32 pid)
+{
+	return go_layout_of(current_runtime(pid));
+}

@@ -1,0 +1,151 @@
+// What the helpers in Node and JVM processes say. A message names sockets by the writer's own descriptors, so
+// it cannot be about another process's.
+#pragma once
+
+#include "conn/files.h"
+#include "runtimes/runtime.h"
+
+// "USH2". Another layout needs another number, since a helper stays in its process across upgrades.
+#define HELPER_MAGIC 0x32485355
+// "USH1", whose messages end before their value.
+#define FIRST_HELPER_MAGIC 0x31485355
+
+enum helper_verb : u32 {
+	HELPER_HELLO = 1,
+	// The next call on the socket's stream is made for the request in flight on the served one.
+	HELPER_CALL,
+	// So is the thread's next connect or child process.
+	HELPER_DIAL,
+	// The bytes that follow are plaintext that is about to be encrypted for the socket.
+	HELPER_SENDS,
+	// They are plaintext that came from it.
+	HELPER_RECEIVED,
+	// The name of the request that is answered on the socket will always lie at the value, which is an
+	// address, or counts from the message's own.
+	HELPER_NAMES_AT,
+	HELPER_NAMES_BEHIND,
+};
+
+struct helper_message {
+	u32 magic;
+	enum helper_verb verb;
+	// Descriptors, of which -1 stands for none, and HTTP/2 streams.
+	u32 socket, stream;
+	u32 served, served_stream;
+	// For a call or a connect: the name of its request, or 0 if it counts only while that is in flight.
+	u64 value;
+};
+
+// Where a call is about to begin: on a socket's stream, which is 0 unless it is HTTP/2's. For a connect, sk
+// is 0 and stream is the thread.
+struct call_site {
+	u64 sk;
+	u32 stream, pid;
+};
+
+// A helper's word on the next call at a site. Without a request, the call is made for none.
+struct named_parent {
+	struct request_id request;
+	u64 span, name;
+	u32 generation, pad;
+};
+
+MAP(us_named_parents, LRU_HASH, struct call_site, struct named_parent, 8192);
+// The processes whose helper has announced itself.
+MAP(us_helped, HASH, u32, u8, 4096);
+
+struct helper_conn {
+	// Where a helper keeps the name of its request.
+	u64 name_at;
+};
+
+PART(conn, helper);
+
+INLINE void find_served(struct work *w, const struct helper_message *message, struct named_parent *named)
+{
+	struct conn *conn = resolve_socket(w, message->served) ? find_conn(w->sk) : NULL;
+	struct request_id request = { w->sk, message->served_stream };
+
+	named->name = message->value;
+	named->request.stream = request.stream;
+	if (conn && conn->generation == w->generation && conn->role == ROLE_SERVER && conn->pid == w->pid &&
+	    take_parent(request, found_of(w), SOURCE_HELPER)) {
+		named->request = request;
+		named->span = found_of(w)->id;
+	}
+}
+
+INLINE void find_names(struct work *w, u32 socket, u64 address)
+{
+	struct conn *conn = resolve_socket(w, socket) ? find_conn(w->sk) : NULL;
+
+	if (!conn || conn->generation != w->generation)
+		return;
+	helper_conn(conn)->name_at = address;
+	if (conn->is_http2)
+		request_conn(conn)->name = user_word(address);
+}
+
+// Reads the message at work.cursor, and returns its length or 0.
+INLINE u32 read_message(const struct work *w, struct helper_message *message)
+{
+	const u32 first_len = offsetof(struct helper_message, value);
+
+	message->value = 0;
+	if (w->cursor.len < first_len || bpf_probe_read_user(message, first_len, (void *)w->cursor.base))
+		return 0;
+	if (message->magic != HELPER_MAGIC || w->cursor.len < sizeof(*message))
+		return message->magic == FIRST_HELPER_MAGIC ? first_len : 0;
+	message->value = user_word(w->cursor.base + first_len);
+	return sizeof(*message);
+}
+
+// Takes the message at work.cursor. If it holds plaintext, returns the direction and leaves work ready for
+// the driver. Otherwise returns DIR_NONE.
+GLOBAL int hear_helper(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct helper_message message;
+	u32 len = w ? read_message(w, &message) : 0;
+
+	if (!w || !len)
+		return DIR_NONE;
+
+	struct call_site site = { 0, current_thread(), w->pid };
+	struct named_parent named = {};
+
+	switch (message.verb) {
+	case HELPER_HELLO:
+		if (bpf_map_update_elem(&us_helped, &site.pid, &(u8){ 1 }, BPF_ANY))
+			count(FAULT_MAP_FULL);
+		return DIR_NONE;
+	case HELPER_CALL:
+	case HELPER_DIAL:
+		find_served(w, &message, &named);
+		if (message.verb == HELPER_CALL) {
+			if (!resolve_socket(w, message.socket))
+				return DIR_NONE;
+			site.sk = w->sk;
+			site.stream = message.stream;
+			named.generation = w->generation;
+		}
+		if (bpf_map_update_elem(&us_named_parents, &site, &named, BPF_ANY))
+			count(FAULT_MAP_FULL);
+		return DIR_NONE;
+	case HELPER_SENDS:
+	case HELPER_RECEIVED:
+		if (!resolve_socket(w, message.socket))
+			return DIR_NONE;
+		w->tls = true;
+		w->cursor.base += len;
+		w->cursor.len -= len;
+		return message.verb == HELPER_SENDS ? DIR_OUT : DIR_IN;
+	case HELPER_NAMES_AT:
+	case HELPER_NAMES_BEHIND:
+		find_names(w, message.socket,
+			   message.value + (message.verb == HELPER_NAMES_AT ? 0 : w->cursor.base));
+		return DIR_NONE;
+	default:
+		return DIR_NONE;
+	}
+}
