@@ -23,7 +23,7 @@ var (
 	jvmDoubts = regexp.MustCompile(`XX:[+-]?\w*(Archive|AOT|SharedSpaces|ClassList|DynamicDump|CRaC|VMOptionsFile)|XX:Flags=|` +
 		`Xshare:(on|dump)|java\.system\.class\.loader|--limit-modules`)
 	// nodeDoubts are those under which Node may refuse the script, or pass NODE_OPTIONS on without having run it. They
-	// are also in helper.cjs, as are the next two.
+	// are also in preload.cjs, as are the next two.
 	nodeDoubts    = regexp.MustCompile(`(^|[\s"])--([\w-]*(permission|policy|snapshot|config[-_]file|sea[-_]config)|run\b)`)
 	simpleCommand = regexp.MustCompile(`^[\w@%+=:,./ -]+$`)
 	nodeShebang   = regexp.MustCompile(`^#! ?(/usr/bin/env |/\S*/)node(js)?\s*\n`)

@@ -85,7 +85,7 @@ func TestOnlyAJVMThatIsSureToStartGetsTheAgent(t *testing.T) {
 func TestOnlyANodeThatIsSureToStartGetsTheScript(t *testing.T) {
 	testenv.Tool(t, "node")
 	const (
-		report = `console.log(Symbol.for("underspan.helper") in process, process.env.NODE_OPTIONS)`
+		report = `console.log(Symbol.for("underspan.helper.2") in process, process.env.NODE_OPTIONS)`
 		parent = `require("child_process").spawn(process.argv[1], process.argv.slice(2), { stdio: "inherit" }).on("exit", process.exit)`
 	)
 	p := newPreload(t, t.TempDir()+"/home")

@@ -2,10 +2,7 @@
 // starts, or into one that is running. A helper tells the kernel which request a call is made for.
 package helpers
 
-import _ "embed" // For the helpers.
-
-//go:embed node/helper.cjs
-var script []byte
+import _ "embed" // For the jar.
 
 //go:generate go run ./internal/mkjar jvm jvm/underspan-helper.jar
 //go:embed jvm/underspan-helper.jar

@@ -188,10 +188,11 @@ func loadIntoNode(ctx context.Context, t *target, dir string) error {
 func loadingScript(dir string, closeInspector bool) string {
 	return fmt.Sprintf(`((require) => new Promise((resolve) => require("timers").setImmediate(() => {
   try {
-    ((module) => {%s})({ lifeline: %q });
+    (%s)(require, undefined, %q);
+  } catch {
   } finally {
     resolve();
     if (%t) require("timers").setTimeout(() => process._debugEnd(), 50).unref();
   }
-})))(require)`, script, dir, closeInspector)
+})))(require)`, nodeHelper, dir, closeInspector)
 }

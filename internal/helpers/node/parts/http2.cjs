@@ -1,0 +1,30 @@
+// Says for whom each stream of a client's session is.
+"use strict";
+
+/** The class of sessions is not exported, so one is made that never connects. @returns {object} */
+function sessionPrototype() {
+  const socket = Object.assign(new (require("net").Socket)(), { connecting: true });
+  const session = require("http2").connect("http://localhost", { createConnection: () => socket });
+  session.on("error", () => {}).destroy();
+  return Object.getPrototypeOf(session);
+}
+
+/** @param {import("../helper.cjs").Helper} helper */
+module.exports = function followHTTP2(helper) {
+  /** @param {any} stream */
+  function announce(stream) {
+    const scope = helper.owners.get(stream);
+    if (scope && stream.session) helper.kernel.call(stream.session.socket, stream.id, scope.request);
+  }
+  helper.intercept(
+    sessionPrototype(),
+    "request",
+    () => {},
+    (_, stream) => {
+      if (!helper.serving) return;
+      helper.ownStream(stream, helper.current());
+      if (stream.pending) stream.once("ready", () => helper.safely(announce, stream));
+      else announce(stream);
+    },
+  );
+};

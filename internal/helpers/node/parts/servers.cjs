@@ -1,0 +1,23 @@
+// Runs each request that a server takes in a scope of its own.
+"use strict";
+
+const { isObject } = require("../helper.cjs");
+
+const REQUEST_EVENTS = new Set(["request", "checkContinue", "checkExpectation", "upgrade", "connect"]);
+
+/** @param {import("../helper.cjs").Helper} helper */
+module.exports = function followServers(helper) {
+  const { kernel, owners } = helper;
+  helper.intercept(require("net").Server.prototype, "emit", (_, [event, subject]) => {
+    const isStream = event === "stream";
+    if ((!isStream && !REQUEST_EVENTS.has(event)) || !isObject(subject)) return undefined;
+    const socket = isStream ? subject.session && subject.session.socket : subject.httpVersionMajor === 1 && subject.socket;
+    if (!isObject(socket)) return undefined;
+    const scope = { request: kernel.admit(socket, isStream ? subject : undefined) };
+    helper.serving = true;
+    if (isStream) helper.ownStream(subject, scope);
+    else owners.set(subject, scope);
+    return scope;
+  });
+  helper.intercept(require("http").IncomingMessage.prototype, "emit", (incoming) => incoming && (owners.get(incoming) || owners.get(incoming.req)));
+};
