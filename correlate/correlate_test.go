@@ -207,6 +207,20 @@ func TestOnlyASpanThatCanBeExportedIsDescribedInFull(t *testing.T) {
 	}
 }
 
+func TestCarrierComesWithTheEnd(t *testing.T) {
+	r := newRig(t)
+	answered, reset := reply(1, 0, 200), abort(1, 1, 0, event.PeerClosed, 0)
+	answered.Carrier, reset.Carrier = span.InsertedHeader, span.TCPOption
+	r.send(get(1, 0, "/a"), get(1, 1, "/b"), get(1, 2, "/c"), answered, reset)
+	var got []span.Carrier
+	for _, s := range r.spans {
+		got = append(got, s.Carrier)
+	}
+	if want := []span.Carrier{span.InsertedHeader, span.TCPOption, span.UnknownCarrier}; !slices.Equal(got, want) {
+		t.Errorf("got the carriers %v, want %v", got, want)
+	}
+}
+
 func TestUnixSocket(t *testing.T) {
 	for role, key := range map[span.Kind]string{span.Server: "network.local.address", span.Client: "network.peer.address"} {
 		r, e := newRig(t), get(1, 0, "/")

@@ -35,6 +35,7 @@ func (conn *connection) abort(e *event.Event) {
 	case e.Cause == event.FramingLost:
 		conn.loseAll(framingLost)
 	}
+	conn.noteCarrier(e)
 	abandoner, _ := conn.decoder.(dialog.Abandoner)
 	for conn.open.len() > 0 {
 		r := conn.take(conn.Oldest())

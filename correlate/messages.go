@@ -109,8 +109,19 @@ func (c *Correlator) headPart(e *event.Event) {
 // reply takes a Response, a Reset or a ResponseHead.
 func (c *Correlator) reply(e *event.Event) {
 	if conn := c.conns.find(e.Conn); conn != nil && conn.builtin() {
+		conn.noteCarrier(e)
 		conn.decoder.Reply(c.builtinMessage(e, e.Data), conn)
 		conn.release()
+	}
+}
+
+// noteCarrier gives a call the carrier that the event which ends it names.
+func (conn *connection) noteCarrier(e *event.Event) {
+	if e.Carrier == span.UnknownCarrier {
+		return
+	}
+	if r := conn.find(conn.c.builtinMessage(e, nil).Key); r != nil {
+		r.span.Carrier = e.Carrier
 	}
 }
 

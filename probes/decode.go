@@ -46,6 +46,9 @@ func decode(record []byte, e *event.Event) error {
 	if e.Kind == event.Reset {
 		e.Status, e.Errno = int(traffic.Error), 0
 	}
+	if e.Kind == event.Response || e.Kind == event.Abort || e.Kind == event.Reset {
+		e.Carrier, e.Offset = span.Carrier(traffic.Offset), 0 // The two are a union.
+	}
 	if e.Kind == event.Response {
 		return decodeResponse(record, &e.Sizes, &e.Facts)
 	}

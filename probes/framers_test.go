@@ -162,12 +162,33 @@ func (c *conversation) check(t *testing.T, rec *recording) {
 			t.Errorf("request %d: inserted is %t: %q", i, inserted, want.head)
 		}
 		want.checkRequest(t, call, "")
+		checkCarriers(t, call, served, inserted)
 		if inserted {
 			want.checkRequest(t, served, call.insertion())
 		} else {
 			want.checkRequest(t, served, "")
 		}
 		want.checkContexts(t, call.context, served.context, inserted, c.Unix)
+	}
+}
+
+// checkCarriers compares what the kernel says that a call has left with to what has arrived.
+func checkCarriers(t *testing.T, call, served *request, inserted bool) {
+	t.Helper()
+	if call.end.Kind == event.Abort {
+		return
+	}
+	want := []span.Carrier{span.NoCarrier, span.TCPOption}
+	switch {
+	case inserted:
+		want = []span.Carrier{span.InsertedHeader}
+	case call.context.Source == event.FromApplication:
+		want = []span.Carrier{span.ApplicationHeader}
+	case call.context.Source == event.FromForwardedHeader:
+		want = []span.Carrier{span.ApplicationHeader, span.RewrittenHeader, span.TCPOption}
+	}
+	if !slices.Contains(want, call.end.Carrier) || served.end.Carrier != span.UnknownCarrier {
+		t.Errorf("call %d has the carrier %d, want one of %v; its server has %d", call.seq, call.end.Carrier, want, served.end.Carrier)
 	}
 }
 

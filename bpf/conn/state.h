@@ -49,6 +49,8 @@ struct stream {
 #define PENDING_CONNECT 0x04
 #define PENDING_UPGRADE 0x08
 #define PENDING_EXPECTS 0x10
+// The bits from this one up are a call's enum carrier.
+#define PENDING_CARRIER 0x20
 
 struct conn {
 	u32 generation;

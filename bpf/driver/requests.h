@@ -36,8 +36,11 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 	if (request_work(w)->prewritten && head_of(w)->header.source &&
 	    head_of(w)->header.id == found_of(w)->id) {
 		*context = *found_of(w);
+		inject_work(w)->carrier =
+			current_model(w->pid) == RUNS_GOROUTINES ? CARRIER_PROBE : CARRIER_HELPER;
 		return;
 	}
+	inject_work(w)->carrier = head_of(w)->headers_seen ? CARRIER_APPLICATION : CARRIER_NONE;
 	if (request_work(w)->prewritten)
 		found_of(w)->source = SOURCE_NONE;
 	if (head_of(w)->headers_seen) {

@@ -64,6 +64,9 @@ INLINE void end_stream(struct work *w, struct conn *conn, const struct http2_end
 	event->request_size = x->request_ended && !x->padded ? x->sizes[0] + 1 : 0;
 	event->response_size = x->padded ? 0 : x->sizes[1] + 1;
 	event->first_byte = event->cpu_us = event->cpu_wait_us = 0;
+
+	enum carrier carrier = x->carrier;
+
 	if (forget_stream(w->sk, ending->stream, w->now) != WAS_OPEN)
 		return;
 	w->event.traffic = (struct traffic_event){
@@ -75,6 +78,7 @@ INLINE void end_stream(struct work *w, struct conn *conn, const struct http2_end
 		.seq = ending->stream,
 		.error = ending->code,
 	};
+	w->event.traffic.carrier = carrier;
 	add_tcp_statistics(&w->event.traffic, w->transport);
 	if (!report_traffic(&w->event,
 			    ending->cause ? sizeof(struct traffic_event) : sizeof(struct response_event))) {

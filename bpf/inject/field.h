@@ -117,6 +117,7 @@ INLINE bool insert_fields(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 			count_inject_fault(true);
 			continue;
 		}
+		x->carrier = CARRIER_INSERTED;
 		inject_conn(conn)->inserted += inject_work(w)->formatted;
 		conn->position[DIR_OUT] += inject_work(w)->formatted;
 	}

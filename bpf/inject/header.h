@@ -89,6 +89,7 @@ INLINE bool insert_header(struct sk_msg_md *msg, u32 slot, struct work *w, struc
 		return false;
 	}
 	conn->position[DIR_OUT] += inject_work(w)->formatted;
+	note_carrier(w->sk, 0, CARRIER_INSERTED);
 	return true;
 }
 
@@ -136,6 +137,8 @@ INLINE void carry_out_plan(struct sk_msg_md *msg, u32 slot, struct work *w, stru
 		      ? offset >= 0 && insert_header(msg, slot, w, conn, offset)
 		      : rewrite_context(msg, conn, offset)))
 		count(FAULT_INJECT);
+	else if (inject_conn(conn)->plan.kind == PLAN_REWRITE)
+		note_carrier(w->sk, 0, CARRIER_REWRITTEN);
 	inject_conn(conn)->plan.kind = PLAN_NONE;
 }
 

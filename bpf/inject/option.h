@@ -78,7 +78,7 @@ INLINE bool option_due(struct bpf_sock_ops *ops, const struct conn *conn)
 	       inject_conn(conn)->plan.position == ops->snd_nxt;
 }
 
-INLINE void send_option(struct bpf_sock_ops *ops, struct conn *conn)
+INLINE void send_option(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
 {
 	struct option option = {
 		.kind = OPTION_KIND,
@@ -90,8 +90,10 @@ INLINE void send_option(struct bpf_sock_ops *ops, struct conn *conn)
 
 	if (segment_position(ops) != inject_conn(conn)->plan.position)
 		return;
-	if (!bpf_store_hdr_opt(ops, &option, sizeof(option), 0))
-		inject_conn(conn)->plan.kind = PLAN_NONE;
+	if (bpf_store_hdr_opt(ops, &option, sizeof(option), 0))
+		return;
+	inject_conn(conn)->plan.kind = PLAN_NONE;
+	note_carrier(sk, inject_conn(conn)->plan.stream, CARRIER_OPTION);
 }
 
 SEC("sockops")
@@ -122,7 +124,7 @@ int us_tcp_option(struct bpf_sock_ops *ops)
 	} else if (!option_due(ops, conn)) {
 		return 1;
 	} else if (op == BPF_SOCK_OPS_WRITE_HDR_OPT_CB) {
-		send_option(ops, conn);
+		send_option(ops, sk, conn);
 	} else if (ops->skb_len || ops->args[0] == BPF_WRITE_HDR_TCP_CURRENT_MSS) {
 		if (bpf_reserve_hdr_opt(ops, sizeof(struct option), 0)) {
 			count(FAULT_INJECT);

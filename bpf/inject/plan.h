@@ -56,7 +56,7 @@ INLINE void plan_option(struct work *w, struct conn *conn)
 	if (!option_gets_through(w->sk, conn))
 		return;
 	request_conn(conn)->context = w->event.context;
-	inject_conn(conn)->plan = (struct plan){ 0, next, PLAN_OPTION };
+	inject_conn(conn)->plan = (struct plan){ 0, next, PLAN_OPTION, .stream = w->stream_id };
 }
 
 // Whether a field can be added to the header block that has just passed.
@@ -107,7 +107,10 @@ GLOBAL int plan_carrier(u32 slot, u32 position, u32 changeable)
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
-	if (!conn || w->transport != TRANSPORT_TCP || w->event.context.source == SOURCE_APPLICATION ||
+	if (!conn)
+		return 0;
+	note_carrier(w->sk, w->stream_id, inject_work(w)->carrier);
+	if (w->transport != TRANSPORT_TCP || w->event.context.source == SOURCE_APPLICATION ||
 	    request_work(w)->prewritten || !w->ahead)
 		return 0;
 	if (!w->tls && (!conn->proven || inject_conn(conn)->no_injection))

@@ -20,6 +20,8 @@ struct plan {
 	enum plan_kind kind;
 	// For PLAN_REWRITE, as in struct fields. The position is then the head's.
 	u16 traceparent_at, id_at[OTHER_IDS];
+	// For PLAN_OPTION: the call's stream, or 0 in HTTP/1.
+	u32 stream;
 };
 
 // How a client waits for replies on a socket.
@@ -60,8 +62,31 @@ struct inject_work {
 	u32 formatted;
 	// The last byte of a header block, while a gap is opened before it.
 	u8 last_byte;
+	// What the call that is beginning has, as the application wrote it.
+	enum carrier carrier;
 };
 
 PART(conn, inject);
 PART(http2_stream, inject);
 PART(work, inject);
+
+// Notes what a stream has left with or, if that is 0, the latest HTTP/1 call. The event that ends it says so.
+GLOBAL int note_carrier(u64 sk, u32 stream, u32 carrier)
+{
+	if (stream) {
+		struct http2_stream *x = find_http2_stream(sk, stream);
+
+		if (x)
+			x->carrier = carrier;
+		return 0;
+	}
+
+	struct conn *conn = find_conn(sk);
+
+	if (conn) {
+		u8 *traits = pending_request(conn, conn->asked - 1);
+
+		*traits = *traits % PENDING_CARRIER + carrier * PENDING_CARRIER;
+	}
+	return 0;
+}

@@ -134,6 +134,19 @@ enum source : u8 {
 	SOURCE_GUESSED_PROCESS,
 };
 
+// What a call's context has left with.
+enum carrier : u8 {
+	// It is no HTTP call.
+	CARRIER_UNKNOWN,
+	CARRIER_NONE,
+	CARRIER_INSERTED,
+	CARRIER_REWRITTEN,
+	CARRIER_PROBE,
+	CARRIER_HELPER,
+	CARRIER_APPLICATION,
+	CARRIER_OPTION,
+};
+
 enum loss : u32 {
 	// Requests that will have no span.
 	LOST_RING_FULL,
@@ -187,8 +200,13 @@ struct traffic_event {
 	u32 seq;
 	// An errno, or the code of a reset.
 	u32 error;
-	// For a fragment or a request: where its data lies in the head.
-	u16 offset, len;
+	union {
+		// For a fragment or a request: where its data lies in the head.
+		u16 offset;
+		// For a response, an abort or a reset: that of request seq.
+		enum carrier carrier;
+	};
+	u16 len;
 	// For TCP, as a request begins or ends: the least round trip, and the socket's total so far.
 	u32 rtt_us, retransmissions;
 };

@@ -24,6 +24,7 @@ struct http2_stream {
 	bool lost;
 	// It is about to be removed.
 	bool ending;
+	enum carrier carrier;
 };
 
 // Defined with the map, in driver/state.h.

@@ -22,8 +22,8 @@ GLOBAL int count_pending(u64 sk)
 	return pending - lost;
 }
 
-INLINE void describe_ending(struct traffic_event *event, u64 sk, const struct conn *conn,
-			    enum event_kind kind, u64 time)
+INLINE void describe_ending(struct traffic_event *event, u64 sk, struct conn *conn, enum event_kind kind,
+			    u64 time)
 {
 	*event = (struct traffic_event){
 		.kind = kind,
@@ -33,6 +33,7 @@ INLINE void describe_ending(struct traffic_event *event, u64 sk, const struct co
 		.generation = conn->generation,
 		.seq = conn->answered,
 	};
+	event->carrier = *pending_request(conn, conn->answered) / PENDING_CARRIER;
 	add_tcp_statistics(event, conn->transport);
 }
 

@@ -210,6 +210,8 @@ type Event struct {
 	Sizes     span.Sizes
 	Facts     Facts
 	Message   Message
+	// Carrier is that of call Seq. It comes with a Response, a Reset and the Abort of an HTTP/1 connection.
+	Carrier span.Carrier
 	// Doubt is a Request's or a Call's.
 	Doubt Doubt
 

@@ -70,6 +70,30 @@ const (
 	Messaging
 )
 
+// Carrier is what a call's context has left its process with.
+type Carrier uint8
+
+// The carriers.
+const (
+	// UnknownCarrier is that of every span but an HTTP or gRPC call. Those have it too if their connection ends under
+	// them, except the oldest in HTTP/1.
+	UnknownCarrier Carrier = iota
+	// NoCarrier leaves only the same-node link.
+	NoCarrier
+	// InsertedHeader was added to the socket's stream.
+	InsertedHeader
+	// RewrittenHeader took the place of the one that the application passed on.
+	RewrittenHeader
+	// ProbeHeader was written into a Go program's buffer.
+	ProbeHeader
+	// HelperHeader was written by the helper in a Node or JVM process.
+	HelperHeader
+	// ApplicationHeader is the application's own, or one that it passed on and that stayed as it was.
+	ApplicationHeader
+	// TCPOption is read only where the server's node has an agent.
+	TCPOption
+)
+
 // Resource describes the process that a span came from. It never changes once a span refers to it,
 // so its address identifies it.
 type Resource struct {
@@ -132,4 +156,6 @@ type Span struct {
 	Sizes      Sizes
 	// OwnContext marks a call whose context the application made itself. It is never Sampled.
 	OwnContext bool
+	// Carrier is for the agent's status, and is not exported.
+	Carrier Carrier
 }
