@@ -73,6 +73,11 @@ func preloadFrom(home string) (p *Preload, err error) {
 		defer dir.Close()
 		p.lifeline, err = newLifeline(dir)
 	}
+	if err == nil {
+		if _, err = writeOrder(p.lifeline.lock, jar, mayPatch|starting); err != nil {
+			err = errors.Join(err, p.lifeline.Close())
+		}
+	}
 	if err != nil {
 		return nil, errors.Join(err, os.RemoveAll(p.dir))
 	}

@@ -2,6 +2,7 @@ package helpers
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/binary"
 	"errors"
@@ -14,6 +15,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
@@ -28,10 +30,81 @@ var (
 	errWritesCache = errors.New("it is writing a class-data or AOT cache, which the helper would spoil")
 )
 
-// AttachJVM loads the helper through HotSpot's attach socket, which SIGQUIT opens if need be. The helper works until
-// the result is closed.
+// ErrPostponed is in an error whose cause may pass, so that another try is worth it. Any other refusal is for good.
+var ErrPostponed = errors.New("not now")
+
+// postponed is such a cause.
+type postponed string
+
+func (e postponed) Error() string { return string(e) }
+func (e postponed) Unwrap() error { return ErrPostponed }
+
+// AttachJVM puts the helper to work, and returns once it is. The first agent loads a resident through HotSpot's attach
+// socket, and all give their helpers to that. The helper works until the result is closed. That has a method Err, which
+// says if it has turned itself off.
 func AttachJVM(ctx context.Context, p Process) (io.Closer, error) {
-	return attach(ctx, p, settle, proveJVM, map[string][]byte{jarName: jar}, loadIntoJVM)
+	t, err := openTarget(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	defer t.root.Close()
+	if t.preloaded() {
+		r, err := t.awaitResident(ctx)
+		if err != nil {
+			return nil, ErrPreloaded
+		}
+		return r, nil
+	}
+	r := t.findResident()
+	if r == nil {
+		if r, err = t.loadResident(ctx); err != nil {
+			return nil, err
+		}
+	}
+	answer, err := r.order(ctx, t, jar, mayPatch)
+	if err = cmp.Or(err, answer.err()); err != nil {
+		r.Close()
+		return nil, err
+	}
+	return r, nil
+}
+
+// awaitResident also waits until that has dealt with any order that it was started with.
+func (t *target) awaitResident(ctx context.Context) (r *resident, err error) {
+	err = t.await(ctx, startup, func() error {
+		if r = t.findResident(); r != nil && r.read().state != "" {
+			return nil
+		} else if r != nil {
+			r.Close()
+		}
+		return notYet("its helper has not started")
+	})
+	return r, err
+}
+
+func (t *target) loadResident(ctx context.Context) (*resident, error) {
+	if err := settle(ctx, t); err != nil {
+		return nil, err
+	}
+	if err := t.await(ctx, startup, func() error { return proveJVM(t) }); err != nil {
+		return nil, err
+	}
+	dir, remove, err := t.makeDirectory()
+	if err != nil {
+		return nil, err
+	}
+	defer remove()
+	if err := errors.Join(writeReadable(dir, jarName, jar), writeReadable(dir, jvmLifeline, []byte(lifelineMagic)), ctx.Err()); err != nil {
+		return nil, err
+	}
+	// What a signal has begun must be finished, also if the agent is stopping.
+	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
+	defer cancel()
+	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })()
+	if err := loadIntoJVM(lasting, t, dir.Name()); err != nil {
+		return nil, err
+	}
+	return t.awaitResident(ctx)
 }
 
 // attachFile returns the path of one of the two files by which the JVM is attached to.

@@ -13,6 +13,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 )
 
@@ -20,10 +21,22 @@ import (
 const javacVersion = "javac 17."
 
 const manifest = `Manifest-Version: 1.0
-Premain-Class: underspan.Loader
-Agent-Class: underspan.Loader
+Premain-Class: underspan.boot.Loader
+Agent-Class: underspan.boot.Loader
 Can-Retransform-Classes: true
 `
+
+// helperFolder is also in HelperLoader.java.
+const helperFolder = "helper/"
+
+// annotations replaces the constants that name the stand-ins in Switch.java.
+var annotations = strings.NewReplacer(
+	constant("Lunderspan/boot/Switch$DontInline;"), constant("Ljdk/internal/vm/annotation/DontInline;"),
+	constant("Lunderspan/boot/Switch$DontInlineInJava8;"), constant("Ljava/lang/invoke/DontInline;"),
+)
+
+// constant returns a short text as a class file holds it.
+func constant(text string) string { return string([]byte{1, 0, byte(len(text))}) + text }
 
 func main() {
 	err := errors.New("usage: mkjar SOURCE_DIR JAR")
@@ -45,10 +58,16 @@ func build(source, jar string) error {
 		return err
 	}
 	defer os.RemoveAll(classes)
-	sources, err := filepath.Glob(filepath.Join(source, "underspan", "*.java"))
-	if err != nil {
+	// The patterns are well formed.
+	sources, _ := filepath.Glob(filepath.Join(source, "underspan", "*.java"))
+	boot, _ := filepath.Glob(filepath.Join(source, "underspan", "boot", "*.java"))
+	hooks, _ := filepath.Glob(filepath.Join(source, "underspan", "*Hooks.java"))
+	table, err := hookTable(hooks)
+	generated := filepath.Join(classes, "GeneratedHookTable.java")
+	if err := errors.Join(err, os.WriteFile(generated, []byte(table), 0o644)); err != nil {
 		return err
 	}
+	sources = slices.Concat(sources, boot, []string{generated})
 	javac := exec.Command("javac", append([]string{"--release", "8", "-encoding", "UTF-8", "-proc:none", "-d", classes}, sources...)...)
 	if out, err := javac.CombinedOutput(); err != nil {
 		return fmt.Errorf("javac: %w\n%s", err, strings.TrimSpace(string(out)))
@@ -60,10 +79,15 @@ func build(source, jar string) error {
 		return err
 	}
 	compiled := os.DirFS(classes)
-	names, err := fs.Glob(compiled, "underspan/*.class")
-	for _, name := range names {
-		data, readErr := fs.ReadFile(compiled, name)
-		err = errors.Join(err, readErr, store(archive, name, data))
+	for _, part := range []struct{ pattern, folder string }{{"underspan/boot/*.class", ""}, {"underspan/*.class", helperFolder}} {
+		names, _ := fs.Glob(compiled, part.pattern)
+		for _, name := range names {
+			data, readErr := fs.ReadFile(compiled, name)
+			if name == "underspan/boot/Switch.class" {
+				data = []byte(annotations.Replace(string(data)))
+			}
+			err = errors.Join(err, readErr, store(archive, part.folder+name, data))
+		}
 	}
 	if err := errors.Join(err, archive.Close()); err != nil {
 		return err

@@ -41,8 +41,8 @@ final class Calls {
             return;
         }
         Request request = connection.lent ? connection.borrower : Scope.request();
-        if (request != null || !connection.cleared) {
-            connection.cleared = request == null;
+        if (request != null || connection.cleared != Kernel.greetings) {
+            connection.cleared = request == null ? Kernel.greetings : -1;
             tell(Kernel.CALL, connection.number, 0, request);
         }
     }

@@ -3,8 +3,6 @@ package underspan;
 import java.io.ByteArrayOutputStream;
 import java.io.DataOutputStream;
 import java.io.IOException;
-import java.lang.invoke.MethodType;
-import java.lang.reflect.Method;
 import java.nio.ByteBuffer;
 import java.nio.charset.StandardCharsets;
 import java.util.List;
@@ -12,6 +10,7 @@ import java.util.List;
 /** Rewrites the methods of a class file, as chapter 4 of the JVM specification describes it. */
 final class ClassFile {
     private static final int UTF8 = 1;
+    private static final int INTEGER = 3;
     private static final int CLASS = 7;
     private static final int METHODREF = 10;
     private static final int NAME_AND_TYPE = 12;
@@ -72,9 +71,12 @@ final class ClassFile {
         return add(CLASS, addText(type.getName().replace('.', '/')));
     }
 
-    int addMethod(Method method) throws IOException {
-        String descriptor = MethodType.methodType(void.class, method.getParameterTypes()).toMethodDescriptorString();
-        return add(METHODREF, addClass(method.getDeclaringClass()), add(NAME_AND_TYPE, addText(method.getName()), addText(descriptor)));
+    int addInteger(int value) throws IOException {
+        return add(INTEGER, value >>> 16, value);
+    }
+
+    int addMethod(Class<?> owner, String name, String descriptor) throws IOException {
+        return add(METHODREF, addClass(owner), add(NAME_AND_TYPE, addText(name), addText(descriptor)));
     }
 
     /** Returns the new class file, or null if no patch fits. */

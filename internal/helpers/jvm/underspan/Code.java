@@ -3,28 +3,21 @@ package underspan;
 import java.io.ByteArrayOutputStream;
 import java.io.DataOutputStream;
 import java.io.IOException;
-import java.lang.reflect.Method;
 import java.nio.ByteBuffer;
+import java.util.Arrays;
 
 /**
  * Adds calls to a method's Code attribute, at its start and before its returns. What is added has no branch and needs
  * no local variable, so the stack map frames only move. Its length is a multiple of four, so switches stay aligned.
  */
 final class Code {
-    private static final int NOP = 0;
-    private static final int ILOAD = 21;
-    private static final int ALOAD = 25;
-    private static final int DUP = 89;
-    private static final int DUP2 = 92;
     private static final int IINC = 132;
-    private static final int I2L = 133;
     private static final int IFEQ = 153;
     private static final int JSR = 168;
     private static final int TABLESWITCH = 170;
     private static final int LOOKUPSWITCH = 171;
     private static final int IRETURN = 172;
     private static final int RETURN = 177;
-    private static final int INVOKESTATIC = 184;
     private static final int ATHROW = 191;
     private static final int WIDE = 196;
     private static final int IFNULL = 198;
@@ -41,7 +34,6 @@ final class Code {
     private static final int FULL_FRAME = 255;
     private static final int OBJECT = 7;
     private static final int UNINITIALIZED = 8;
-    private static final int MAX_HOOK_STACK = 6;
 
     private final ClassFile file;
     private final ByteBuffer in;
@@ -64,8 +56,8 @@ final class Code {
 
     /** Returns the new attribute. The result is the first character of the type that the method returns. */
     byte[] patch(Patch patch, char result) throws IOException {
-        byte[] before = call(patch.before, patch.beforeLocals, result);
-        byte[] after = call(patch.after, patch.afterLocals, result);
+        byte[] before = call(patch.before, result);
+        byte[] after = call(patch.after, result);
         int end = before.length;
         for (int at = 0; at < code.limit(); at += length(at)) {
             moved[at] = end;
@@ -90,7 +82,7 @@ final class Code {
 
         ByteArrayOutputStream attribute = new ByteArrayOutputStream();
         DataOutputStream out = new DataOutputStream(attribute);
-        writeShorts(out, maxStack + MAX_HOOK_STACK, maxLocals, 0, patched.limit());
+        writeShorts(out, maxStack + Hook.MAX_STACK, maxLocals, 0, patched.limit());
         out.write(patched.array());
         int handlers = in.getChar();
         out.writeShort(handlers + (patch.always ? 1 : 0));
@@ -110,29 +102,9 @@ final class Code {
         }
     }
 
-    private byte[] call(Method hook, int[] locals, char result) throws IOException {
-        ByteArrayOutputStream bytes = new ByteArrayOutputStream();
-        if (hook == null) {
-            return bytes.toByteArray();
-        }
-        for (int i = 0; i < locals.length; i++) {
-            Class<?> type = hook.getParameterTypes()[i];
-            if (locals[i] != Patch.RESULT) {
-                bytes.write(type == int.class ? ILOAD : ALOAD);
-                bytes.write(locals[i]);
-            } else if ((type == long.class ? "IJ" : "L").indexOf(result) < 0) {
-                throw new IOException("the method returns another type");
-            } else {
-                bytes.write(result == 'J' ? DUP2 : DUP);
-                bytes.write(result == 'I' ? I2L : NOP);
-            }
-        }
-        bytes.write(INVOKESTATIC);
-        new DataOutputStream(bytes).writeShort(file.addMethod(hook));
-        while (bytes.size() % 4 != 0) {
-            bytes.write(NOP);
-        }
-        return bytes.toByteArray();
+    private byte[] call(Hook hook, char result) throws IOException {
+        byte[] bytes = hook == null ? new byte[0] : hook.code(file, result);
+        return Arrays.copyOf(bytes, bytes.length + 3 & ~3); // The opcode 0 does nothing.
     }
 
     private int opcode(int at) {

@@ -22,13 +22,15 @@ final class Connection extends WeakReference<FileDescriptor> {
     /** After which greeting the kernel was told where its requests' names lie. */
     volatile int greeting;
 
-    /** It has been connected from here or, if that was not seen, has been written before it was read. */
+    /** It has been connected from here or, if that is not known, has been written before it was read. */
     volatile boolean client;
+    /** It was accepted before the helper woke, so a write before any read answers a request that was not seen. */
+    volatile boolean accepted;
     /** For a client: its library has said whose call it carries, whichever thread writes. */
     volatile boolean lent;
     volatile Request borrower;
-    /** The kernel was last told of no request. */
-    volatile boolean cleared;
+    /** After which greeting the kernel was last told of no request, or -1 if it has been told of one since. */
+    volatile int cleared = -1;
     /** Its plaintext is shown to the kernel. */
     volatile boolean secure;
 
@@ -37,8 +39,16 @@ final class Connection extends WeakReference<FileDescriptor> {
         this.number = number;
     }
 
+    static Integer numberOf(FileDescriptor descriptor) throws ReflectiveOperationException {
+        return descriptor == null ? Integer.valueOf(-1) : (Integer) FD.of(descriptor);
+    }
+
+    /** A descriptor that is null or closed gives a connection that is not open. */
     static Connection of(FileDescriptor descriptor) throws ReflectiveOperationException {
-        Integer number = (Integer) FD.of(descriptor);
+        Integer number = numberOf(descriptor);
+        if (number < 0) {
+            return new Connection(null, -1);
+        }
         for (;;) {
             Connection known = OPEN.get(number);
             if (known != null && known.get() == descriptor) {
@@ -50,13 +60,18 @@ final class Connection extends WeakReference<FileDescriptor> {
                 if (known != null) {
                     known.clear();
                 }
+                OlderSockets.settle(fresh);
                 return fresh;
             }
         }
     }
 
     static Connection of(SocketChannel channel) throws ReflectiveOperationException {
-        return of((FileDescriptor) FD.of(channel));
+        return of(channel != null && channel.getClass().getName().startsWith("sun.nio.ch.") ? (FileDescriptor) FD.of(channel) : null);
+    }
+
+    static Iterable<Connection> all() {
+        return OPEN.values();
     }
 
     static boolean anySeen() {
@@ -103,10 +118,10 @@ final class Connection extends WeakReference<FileDescriptor> {
     }
 
     void beginWrite() {
-        if (request == null) {
-            client = true;
-        } else {
+        if (request != null) {
             answering = true;
+        } else if (!accepted) {
+            client = true;
         }
     }
 }

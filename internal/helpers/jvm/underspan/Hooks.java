@@ -7,209 +7,141 @@ import java.util.concurrent.ForkJoinTask;
 import java.util.concurrent.FutureTask;
 import javax.net.ssl.SSLEngineResult;
 
-/** What patched methods call; {@link Patches} says where. Nothing that is thrown here reaches the application. */
-public final class Hooks {
+/**
+ * What patched methods call; {@link Patches} says where. Each "static void" method in a file whose name ends in Hooks is
+ * a hook. Whatever it throws turns the helper off, so it must put up with any argument that the application may pass.
+ */
+final class Hooks {
     private static final Member FIRST_TASK = new Member("firstTask");
     private static final Member IMPL = new Member("impl");
 
     private Hooks() {}
 
-    public static void taskMade(Object task) {
-        try {
-            Tasks.made(task);
-        } catch (Throwable ignored) {
+    static void taskMade(Object task) {
+        Tasks.made(task);
+    }
+
+    static void taskSubmitted(Object task) {
+        // The JDK's own tasks were noted as they were made.
+        if (Calls.serving && task != null && !(task instanceof FutureTask || task instanceof ForkJoinTask)) {
+            Tasks.submitted(task);
         }
     }
 
-    public static void taskSubmitted(Object task) {
-        try {
-            // The JDK's own tasks were noted as they were made.
-            if (Calls.serving && task != null && !(task instanceof FutureTask || task instanceof ForkJoinTask)) {
-                Tasks.submitted(task);
-            }
-        } catch (Throwable ignored) {
+    static void taskBegins(Object task) {
+        Scope.enter(Tasks.ownerOf(task));
+    }
+
+    static void ownerlessTaskBegins() {
+        Scope.enter(null);
+    }
+
+    static void taskEnds() {
+        Scope.leave();
+    }
+
+    static void workerStarts(Object worker) throws Exception {
+        Scope.current().beginTask(Tasks.ownerOf(FIRST_TASK.of(worker)));
+    }
+
+    static void workerTook(Object task) {
+        Scope.current().beginTask(Tasks.ownerOf(task));
+    }
+
+    static void takesJob() {
+        if (Scope.request() != null) {
+            Scope.current().takeJob();
         }
     }
 
-    public static void taskBegins(Object task) {
-        try {
-            Scope.enter(Tasks.ownerOf(task));
-        } catch (Throwable ignored) {
+    static void selects() {
+        Scope.current().multiplex();
+    }
+
+    static void connects(FileDescriptor socket) throws Exception {
+        Calls.dialing(Connection.of(socket));
+    }
+
+    static void implConnects(Object impl) throws Exception {
+        Calls.dialing(Tls.connectionOfImpl(impl));
+    }
+
+    static void spawns() throws Exception {
+        Calls.spawning();
+    }
+
+    static void closes(FileDescriptor socket) throws Exception {
+        Connection.of(socket).close();
+    }
+
+    static void reads(FileDescriptor socket) throws Exception {
+        Connection.of(socket).beginRead();
+    }
+
+    static void hasRead(long count, FileDescriptor socket) throws Exception {
+        Calls.received(Connection.of(socket), count > 0, false);
+    }
+
+    static void streamHasRead(long count, FileDescriptor socket) throws Exception {
+        Calls.received(Connection.of(socket), count > 0, true);
+    }
+
+    static void streamReadEnds(Object impl, int gotBytes) throws Exception {
+        if (gotBytes != 0 && OlderSockets.isUnseenServer(impl)) {
+            Calls.received(Tls.connectionOfImpl(impl), true, true);
         }
     }
 
-    public static void ownerlessTaskBegins() {
-        try {
-            Scope.enter(null);
-        } catch (Throwable ignored) {
+    static void streamIsReleased(Object impl) throws Exception {
+        if (OlderSockets.isUnseenServer(impl) && OlderSockets.isInRead()) {
+            Calls.received(Tls.connectionOfImpl(impl), true, true);
         }
     }
 
-    public static void taskEnds() {
-        try {
-            Scope.leave();
-        } catch (Throwable ignored) {
+    static void writes(FileDescriptor socket) throws Exception {
+        Calls.writing(Connection.of(socket));
+    }
+
+    static void streamWrites(Object stream) throws Exception {
+        Calls.writing(Tls.connectionOfImpl(IMPL.of(stream)));
+    }
+
+    static void exchangeBegins(Object exchange) throws Exception {
+        Calls.lend(exchange);
+    }
+
+    static void streamOpens(Object stream, int id) throws Exception {
+        Calls.openStream(stream, id);
+    }
+
+    static void secureWrites(Object record, byte[] bytes, int offset, int length) throws Exception {
+        Tls.socketWrites(record, ByteBuffer.wrap(bytes, offset, length));
+    }
+
+    static void secureHasRead(long count, Object stream, byte[] bytes, int offset) throws Exception {
+        if (count > 0) {
+            Tls.socketRead(stream, ByteBuffer.wrap(bytes, offset, (int) count));
         }
     }
 
-    public static void workerStarts(Object worker) {
-        try {
-            Scope.current().beginTask(Tasks.ownerOf(FIRST_TASK.of(worker)));
-        } catch (Throwable ignored) {
-        }
+    static void engineBegins(ByteBuffer[] plaintext, int offset, int length) {
+        Tls.notePositions(plaintext, offset, length);
     }
 
-    public static void workerTook(Object task) {
-        try {
-            Scope.current().beginTask(Tasks.ownerOf(task));
-        } catch (Throwable ignored) {
-        }
+    static void engineWrapped(Object result, Object engine, ByteBuffer[] plaintext, int offset, ByteBuffer records) throws Exception {
+        Tls.madeRecords(engine, records, ((SSLEngineResult) result).bytesProduced());
+        Tls.movedPlaintext(engine, plaintext, offset, true);
     }
 
-    public static void takesJob() {
-        try {
-            if (Scope.request() != null) {
-                Scope.current().takeJob();
-            }
-        } catch (Throwable ignored) {
-        }
+    static void engineUnwrapped(Object engine, ByteBuffer[] plaintext, int offset) throws Exception {
+        Tls.movedPlaintext(engine, plaintext, offset, false);
     }
 
-    public static void selects() {
-        try {
-            Scope.current().multiplex();
-        } catch (Throwable ignored) {
-        }
+    static void channelWrites(SocketChannel channel, ByteBuffer bytes) throws Exception {
+        Tls.channelWrites(channel, bytes);
     }
 
-    public static void connects(FileDescriptor socket) {
-        try {
-            Calls.dialing(Connection.of(socket));
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void implConnects(Object impl) {
-        try {
-            Calls.dialing(Tls.connectionOfImpl(impl));
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void spawns() {
-        try {
-            Calls.spawning();
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void closes(FileDescriptor socket) {
-        try {
-            Connection.of(socket).close();
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void reads(FileDescriptor socket) {
-        try {
-            Connection.of(socket).beginRead();
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void hasRead(long count, FileDescriptor socket) {
-        try {
-            Calls.received(Connection.of(socket), count > 0, false);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void streamHasRead(long count, FileDescriptor socket) {
-        try {
-            Calls.received(Connection.of(socket), count > 0, true);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void writes(FileDescriptor socket) {
-        try {
-            Calls.writing(Connection.of(socket));
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void streamWrites(Object stream) {
-        try {
-            Calls.writing(Tls.connectionOfImpl(IMPL.of(stream)));
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void exchangeBegins(Object exchange) {
-        try {
-            Calls.lend(exchange);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void streamOpens(Object stream, int id) {
-        try {
-            Calls.openStream(stream, id);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void secureWrites(Object record, byte[] bytes, int offset, int length) {
-        try {
-            Tls.socketWrites(record, ByteBuffer.wrap(bytes, offset, length));
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void secureHasRead(long count, Object stream, byte[] bytes, int offset) {
-        try {
-            if (count > 0) {
-                Tls.socketRead(stream, ByteBuffer.wrap(bytes, offset, (int) count));
-            }
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void engineBegins(ByteBuffer[] plaintext, int offset, int length) {
-        try {
-            Tls.notePositions(plaintext, offset, length);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void engineWrapped(Object result, Object engine, ByteBuffer[] plaintext, int offset, ByteBuffer records) {
-        try {
-            Tls.madeRecords(engine, records, ((SSLEngineResult) result).bytesProduced());
-            Tls.movedPlaintext(engine, plaintext, offset, true);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void engineUnwrapped(Object engine, ByteBuffer[] plaintext, int offset) {
-        try {
-            Tls.movedPlaintext(engine, plaintext, offset, false);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void channelWrites(SocketChannel channel, ByteBuffer bytes) {
-        try {
-            Tls.channelWrites(channel, bytes);
-        } catch (Throwable ignored) {
-        }
-    }
-
-    public static void channelGathers(SocketChannel channel, ByteBuffer[] buffers, int offset, int length) {
-        try {
-            for (int i = offset; i < offset + length; i++) {
-                Tls.channelWrites(channel, buffers[i]);
-            }
-        } catch (Throwable ignored) {
-        }
+    static void channelGathers(SocketChannel channel, ByteBuffer[] buffers, int offset, int length) throws Exception {
+        Tls.channelGathers(channel, buffers, offset, length);
     }
 }

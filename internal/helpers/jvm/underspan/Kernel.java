@@ -6,6 +6,7 @@ import java.io.IOException;
 import java.io.RandomAccessFile;
 import java.nio.ByteBuffer;
 import java.nio.ByteOrder;
+import java.util.Map;
 
 /** The channel to the kernel. The verbs and the layout are those of bpf/runtimes/helpers/messages.h. */
 final class Kernel {
@@ -23,38 +24,38 @@ final class Kernel {
     private static final int NAMED_DESCRIPTORS = 16384;
 
     static volatile boolean listening;
+    /** How many agents have been greeted. Each knows only what has been said since. */
+    static volatile int greetings;
 
-    /** It is kept so that its descriptor stays open. */
-    private static RandomAccessFile device;
     /** Unlike a channel, a stream is not closed by an interrupt. */
     private static FileOutputStream out;
 
     /** For each descriptor, the name of the request that is answered on it. Null if there was no room. */
     private static ByteBuffer names;
     private static long namesAddress;
-    private static volatile int greetings;
 
     private Kernel() {}
 
-    static void open() throws IOException {
-        File path = new File("/dev/null");
-        if (device == null && path.exists() && !path.isFile()) {
-            device = new RandomAccessFile(path, "rwd");
-            out = new FileOutputStream(device.getFD());
-            makeNames();
+    /** What it opens serves later helpers too, so none leaks a descriptor or frees memory that the kernel reads. */
+    static void open(Map<String, Object> kept) throws IOException, ReflectiveOperationException {
+        if (!kept.containsKey("stream")) {
+            File path = new File("/dev/null");
+            if (!path.exists() || path.isFile()) {
+                throw new IOException("there is no " + path);
+            }
+            RandomAccessFile device = new RandomAccessFile(path, "rwd");
+            kept.put("device", device); // Or its descriptor would be closed.
+            kept.put("stream", new FileOutputStream(device.getFD()));
+            try {
+                kept.put("names", ByteBuffer.allocateDirect(Long.BYTES * NAMED_DESCRIPTORS).order(ByteOrder.LITTLE_ENDIAN));
+            } catch (OutOfMemoryError e) {
+                // Requests are then known only while they are in flight.
+            }
         }
         if (out == null) {
-            throw new IOException("there is no " + path);
-        }
-    }
-
-    private static void makeNames() {
-        try {
-            ByteBuffer table = ByteBuffer.allocateDirect(Long.BYTES * NAMED_DESCRIPTORS).order(ByteOrder.LITTLE_ENDIAN);
-            namesAddress = (Long) new Member("address").of(table);
-            names = table;
-        } catch (OutOfMemoryError | ReflectiveOperationException | RuntimeException e) {
-            // Requests are then known only while they are in flight.
+            names = (ByteBuffer) kept.get("names");
+            namesAddress = names == null ? 0 : (Long) new Member("address").of(names);
+            out = (FileOutputStream) kept.get("stream");
         }
     }
 

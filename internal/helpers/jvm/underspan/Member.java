@@ -4,11 +4,13 @@ import java.lang.instrument.Instrumentation;
 import java.lang.reflect.AccessibleObject;
 import java.lang.reflect.Field;
 import java.lang.reflect.Method;
+import java.security.AccessController;
+import java.security.PrivilegedAction;
 import java.util.Collections;
 import java.util.Map;
 import java.util.Set;
 
-/** A field of the JDK's, or a method without parameters. Where a JDK lacks it, only the hook that asks fails. */
+/** A field of another's class, or a method without parameters. */
 final class Member extends ClassValue<AccessibleObject> {
     static volatile Instrumentation instrumentation;
 
@@ -21,24 +23,42 @@ final class Member extends ClassValue<AccessibleObject> {
 
     Object of(Object owner) throws ReflectiveOperationException {
         AccessibleObject member = get(owner.getClass());
+        if (member == null) {
+            throw new NoSuchFieldException(owner.getClass().getName() + "." + name);
+        }
         return member instanceof Field ? ((Field) member).get(owner) : ((Method) member).invoke(owner);
     }
 
-    /** Returns the declaration nearest to Object, since a subclass may be the application's. */
     @Override
+    @SuppressWarnings("removal")
     protected AccessibleObject computeValue(Class<?> type) {
-        AccessibleObject member = type.getSuperclass() == null ? null : computeValue(type.getSuperclass());
+        // The application is on the stack, and may have fewer rights.
+        return System.getSecurityManager() == null ? find(type) : AccessController.doPrivileged(new PrivilegedAction<AccessibleObject>() {
+            @Override
+            public AccessibleObject run() {
+                return find(type);
+            }
+        });
+    }
+
+    /** Returns the declaration nearest to Object, since a subclass may be the application's. */
+    private AccessibleObject find(Class<?> type) {
+        AccessibleObject member = type.getSuperclass() == null ? null : find(type.getSuperclass());
         if (member != null) {
             return member;
         }
         try {
-            member = name.endsWith("()") ? type.getDeclaredMethod(name.replace("()", "")) : type.getDeclaredField(name);
-            openPackage(type);
-            member.setAccessible(true);
-            return member;
+            return open(type, name.endsWith("()") ? type.getDeclaredMethod(name.replace("()", "")) : type.getDeclaredField(name));
         } catch (ReflectiveOperationException | RuntimeException e) {
             return null;
         }
+    }
+
+    /** Makes a member of the type accessible. */
+    static <T extends AccessibleObject> T open(Class<?> type, T member) throws ReflectiveOperationException {
+        openPackage(type);
+        member.setAccessible(true);
+        return member;
     }
 
     /** Opens a package to the helper, and not to the application, which is in another module. */

@@ -1,7 +1,5 @@
 package underspan;
 
-import java.lang.reflect.Method;
-
 /** The hooks that a method gets. */
 final class Patch {
     /** In place of a local variable: what the method returns. It must come first, and an int is passed as a long. */
@@ -12,10 +10,9 @@ final class Patch {
     /** The name and the start of the descriptor. */
     final String method;
 
-    Method before;
-    int[] beforeLocals;
-    Method after;
-    int[] afterLocals;
+    /** Either may be null. */
+    Hook before;
+    Hook after;
     /** The hook after the method also runs if that throws. */
     boolean always;
 
@@ -24,21 +21,19 @@ final class Patch {
         this.method = method;
     }
 
-    boolean isFor(String className) {
+    static boolean covers(String owner, String className) {
         return owner.endsWith("$") ? className.startsWith(owner) : className.equals(owner);
     }
 
     /** Has the method begin by calling a hook with some of its local variables, of which 0 is this. */
     Patch before(String hook, int... locals) {
-        before = find(hook);
-        beforeLocals = locals;
+        before = new Hook(hook, locals);
         return this;
     }
 
     /** Has it call a hook as it returns. */
     Patch after(String hook, int... locals) {
-        after = find(hook);
-        afterLocals = locals;
+        after = new Hook(hook, locals);
         return this;
     }
 
@@ -48,12 +43,9 @@ final class Patch {
         return before(hook, locals).after("taskEnds");
     }
 
-    private static Method find(String hook) {
-        for (Method method : Hooks.class.getMethods()) {
-            if (method.getName().equals(hook)) {
-                return method;
-            }
-        }
-        throw new IllegalArgumentException(hook);
+    /** Patches with the same text make code that does the same. */
+    @Override
+    public String toString() {
+        return method + " " + before + " " + after + " " + always + "\n";
     }
 }

@@ -4,11 +4,14 @@ import static underspan.Patch.RESULT;
 
 import java.io.IOException;
 import java.lang.instrument.ClassFileTransformer;
-import java.lang.instrument.Instrumentation;
 import java.lang.instrument.UnmodifiableClassException;
 import java.security.ProtectionDomain;
 import java.util.ArrayList;
+import java.util.HashMap;
 import java.util.List;
+import java.util.Map;
+import underspan.boot.Resident;
+import underspan.boot.Switch;
 
 /** Where the hooks go. A class or a method that this JDK lacks is passed over. */
 final class Patches implements ClassFileTransformer {
@@ -16,11 +19,14 @@ final class Patches implements ClassFileTransformer {
     private static final String SOCKET = "Ljava/io/FileDescriptor;";
     private static final String BUFFER = "Ljava/nio/ByteBuffer;";
 
-    private final Instrumentation instrumentation;
+    /** Under this key one helper leaves the next the text of the patches that are in place, by their owner. */
+    private static final String APPLIED = "patches";
+
+    private final Resident resident;
     private final List<Patch> patches = new ArrayList<>();
 
-    Patches(Instrumentation instrumentation) {
-        this.instrumentation = instrumentation;
+    Patches(Resident resident) {
+        this.resident = resident;
         addTasks();
         addSockets();
         addTls();
@@ -81,12 +87,15 @@ final class Patches implements ClassFileTransformer {
         }
         on("sun/nio/ch/SocketDispatcher", "close(" + SOCKET).before("closes", 1);
         on("sun/nio/ch/NioSocketImpl", "tryRead(" + SOCKET).after("streamHasRead", RESULT, 1);
+        // A thread that was waiting for a request as the patches came is still in the old tryRead.
+        on("sun/nio/ch/NioSocketImpl", "endRead(Z)").before("streamReadEnds", 0, 1);
         for (String process : new String[] {"java/lang/ProcessImpl", "java/lang/UNIXProcess"}) {
             on(process, "<init>([B").before("spawns");
         }
         // java.net.Socket before Java 13.
         on("java/net/AbstractPlainSocketImpl", "doConnect(").before("implConnects", 0);
         on("java/net/SocketInputStream", "socketRead(" + SOCKET).before("reads", 1).after("streamHasRead", RESULT, 1);
+        on("java/net/AbstractPlainSocketImpl", "releaseFD()").before("streamIsReleased", 0);
         on("java/net/SocketOutputStream", "socketWrite(").before("streamWrites", 0);
 
         on("jdk/internal/net/http/Http1Exchange", "sendHeadersAsync()").before("exchangeBegins", 0);
@@ -104,38 +113,62 @@ final class Patches implements ClassFileTransformer {
         on("sun/nio/ch/SocketChannelImpl", "write([" + BUFFER + "II)").before("channelGathers", 0, 1, 2, 3);
     }
 
-    void apply() throws UnmodifiableClassException {
-        instrumentation.addTransformer(this, true);
+    /**
+     * Puts the patches in place. That costs a class the compiled code that uses it, so one that an earlier helper has
+     * patched alike is left as it is. Returns false, having done nothing, if one would have to change and may not.
+     */
+    boolean apply(boolean mayChange) throws UnmodifiableClassException {
+        Map<String, String> wanted = new HashMap<>();
+        for (Patch patch : patches) {
+            wanted.put(patch.owner, wanted.getOrDefault(patch.owner, "") + patch);
+        }
+        List<String> changed = new ArrayList<>();
+        Map<?, ?> applied = (Map<?, ?>) resident.kept.getOrDefault(APPLIED, new HashMap<>());
+        addDiffering(wanted, applied, changed);
+        addDiffering(applied, wanted, changed);
+        if (!mayChange && loaded(changed).length > 0) {
+            return false;
+        }
+        ClassFileTransformer earlier = resident.transformWith(this);
         try {
-            retransform();
+            Class<?>[] classes = loaded(changed);
+            if (classes.length > 0) { // Java 8 would throw.
+                resident.instrumentation.retransformClasses(classes);
+            }
         } catch (UnmodifiableClassException | RuntimeException | Error e) {
-            instrumentation.removeTransformer(this);
+            resident.transformWith(earlier);
             throw e;
         }
+        resident.kept.put(APPLIED, wanted);
+        return true;
     }
 
-    /** Gives every class its own code back. */
-    void undo() throws UnmodifiableClassException {
-        instrumentation.removeTransformer(this);
-        retransform();
-    }
-
-    private void retransform() throws UnmodifiableClassException {
-        List<Class<?>> loaded = new ArrayList<>();
-        for (Class<?> type : instrumentation.getAllLoadedClasses()) {
-            if (!patchesOf(type.getName().replace('.', '/')).isEmpty() && instrumentation.isModifiableClass(type)) {
-                loaded.add(type);
+    private static void addDiffering(Map<?, ?> these, Map<?, ?> those, List<String> owners) {
+        for (Map.Entry<?, ?> entry : these.entrySet()) {
+            if (!entry.getValue().equals(those.get(entry.getKey()))) {
+                owners.add((String) entry.getKey());
             }
         }
-        if (!loaded.isEmpty()) { // Java 8 would throw.
-            instrumentation.retransformClasses(loaded.toArray(new Class<?>[0]));
+    }
+
+    private Class<?>[] loaded(List<String> owners) {
+        List<Class<?>> found = new ArrayList<>();
+        for (Class<?> type : owners.isEmpty() ? new Class<?>[0] : resident.instrumentation.getAllLoadedClasses()) {
+            String name = type.getName().replace('.', '/');
+            for (int i = 0; i < owners.size(); i++) {
+                if (Patch.covers(owners.get(i), name) && resident.instrumentation.isModifiableClass(type)) {
+                    found.add(type);
+                    break;
+                }
+            }
         }
+        return found.toArray(new Class<?>[0]);
     }
 
     private List<Patch> patchesOf(String className) {
         List<Patch> found = new ArrayList<>();
         for (int i = 0; i < patches.size(); i++) {
-            if (patches.get(i).isFor(className)) {
+            if (Patch.covers(patches.get(i).owner, className)) {
                 found.add(patches.get(i));
             }
         }
@@ -146,8 +179,8 @@ final class Patches implements ClassFileTransformer {
     public byte[] transform(ClassLoader loader, String name, Class<?> old, ProtectionDomain domain, byte[] bytes) {
         try {
             List<Patch> found = patchesOf(name == null ? "" : name);
-            // A loader may hide the hooks from its classes.
-            if (found.isEmpty() || Class.forName(Hooks.class.getName(), false, loader) != Hooks.class) {
+            // A loader may hide the switch from its classes.
+            if (found.isEmpty() || loader != null && Class.forName(Switch.class.getName(), false, loader) != Switch.class) {
                 return null;
             }
             return new ClassFile(bytes).patch(found);

@@ -2,7 +2,7 @@ package underspan;
 
 /** What a thread works for, during one task or outside any. A virtual thread has scopes of its own. */
 final class Scope {
-    private static final ThreadLocal<Scope> CURRENT = new ThreadLocal<>();
+    private static volatile ThreadLocal<Scope> scopes = new ThreadLocal<>();
 
     private final Scope outer;
     private Request request;
@@ -22,36 +22,41 @@ final class Scope {
         this.outer = outer;
     }
 
+    /** Called when hooks come or go, as a task may begin or end without them. */
+    static void forgetAll() {
+        scopes = new ThreadLocal<>();
+    }
+
     static Scope current() {
-        Scope scope = CURRENT.get();
+        Scope scope = scopes.get();
         if (scope == null) {
             scope = new Scope(null);
-            CURRENT.set(scope);
+            scopes.set(scope);
         }
         return scope;
     }
 
     /** Returns the request that the running code works for, or null. */
     static Request request() {
-        Scope scope = CURRENT.get();
+        Scope scope = scopes.get();
         return scope == null || scope.request == null || !scope.given && scope.request.isOver() ? null : scope.request;
     }
 
     /** Whether work for a request is still that request's after its response: not if the thread has merely read it. */
     static boolean mayOutlive(Request request) {
-        Scope scope = CURRENT.get();
+        Scope scope = scopes.get();
         return scope == null || scope.request != request || scope.given;
     }
 
     static void enter(Request request) {
-        Scope scope = new Scope(CURRENT.get());
+        Scope scope = new Scope(scopes.get());
         scope.beginTask(request);
-        CURRENT.set(scope);
+        scopes.set(scope);
     }
 
     static void leave() {
-        Scope scope = CURRENT.get();
-        CURRENT.set(scope == null ? null : scope.outer);
+        Scope scope = scopes.get();
+        scopes.set(scope == null ? null : scope.outer);
     }
 
     void beginTask(Request owner) {

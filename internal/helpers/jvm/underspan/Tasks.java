@@ -31,6 +31,12 @@ final class Tasks {
 
     private Tasks() {}
 
+    static void forgetAll() {
+        for (int i = 0; i < CAPACITY; i++) {
+            TABLE.lazySet(i, null);
+        }
+    }
+
     private static int firstPlace(Object task) {
         return System.identityHashCode(task) * WAYS & CAPACITY - 1;
     }

@@ -2,6 +2,7 @@ package underspan;
 
 import java.io.FileDescriptor;
 import java.io.IOException;
+import java.lang.reflect.InvocationTargetException;
 import java.net.Socket;
 import java.nio.ByteBuffer;
 import java.nio.channels.SocketChannel;
@@ -55,7 +56,16 @@ final class Tls {
 
     /** Returns the connection of a SocketImpl. */
     static Connection connectionOfImpl(Object impl) throws ReflectiveOperationException {
-        return Connection.of((FileDescriptor) DESCRIPTOR.of(impl));
+        return Connection.of(descriptorOfImpl(impl));
+    }
+
+    /** Returns null if there is none, as may be with a SocketImpl of the application's. */
+    static FileDescriptor descriptorOfImpl(Object impl) throws ReflectiveOperationException {
+        try {
+            return impl == null ? null : (FileDescriptor) DESCRIPTOR.of(impl);
+        } catch (InvocationTargetException e) {
+            return null;
+        }
     }
 
     /** Returns null for TLS inside TLS. */
@@ -64,7 +74,12 @@ final class Tls {
         if (below != secure && below.getClass() == secure.getClass()) {
             return null;
         }
-        SocketChannel channel = below == secure ? null : below.getChannel();
+        SocketChannel channel;
+        try {
+            channel = below == secure ? null : below.getChannel();
+        } catch (RuntimeException e) {
+            return null; // It is of a class of the application's.
+        }
         return channel != null ? Connection.of(channel) : connectionOfImpl(IMPL.of(below));
     }
 
@@ -105,11 +120,23 @@ final class Tls {
         }
     }
 
+    /** Tells whether the JDK will accept these arguments. */
+    private static boolean hasAll(ByteBuffer[] buffers, int offset, int length) {
+        if (buffers == null || offset < 0 || length < 0 || offset > buffers.length - length) {
+            return false;
+        }
+        for (int i = offset; i < offset + length; i++) {
+            if (buffers[i] == null) {
+                return false;
+            }
+        }
+        return true;
+    }
+
     /** Called before an engine takes plaintext from the buffers, or puts it there. */
     static void notePositions(ByteBuffer[] buffers, int offset, int length) {
         Scope scope = Scope.current();
-        scope.positions = null;
-        int[] positions = new int[Math.min(length, buffers.length)];
+        int[] positions = new int[hasAll(buffers, offset, length) ? length : 0];
         for (int i = 0; i < positions.length; i++) {
             positions[i] = buffers[offset + i].position();
         }
@@ -120,7 +147,8 @@ final class Tls {
     static void movedPlaintext(Object engine, ByteBuffer[] buffers, int offset, boolean out) throws IOException {
         Connection connection = sessionOf(engine).connection;
         int[] positions = Scope.current().positions;
-        for (int i = 0; i < positions.length; i++) {
+        // There are none if the call began before the helper woke.
+        for (int i = 0; positions != null && i < positions.length; i++) {
             ByteBuffer plaintext = buffers[offset + i].duplicate();
             plaintext.flip().position(positions[i]);
             if (out) {
@@ -149,9 +177,17 @@ final class Tls {
         }
     }
 
+    static void channelGathers(SocketChannel channel, ByteBuffer[] buffers, int offset, int length) throws ReflectiveOperationException {
+        if (!MARKS.isEmpty() && hasAll(buffers, offset, length)) {
+            for (int i = offset; i < offset + length; i++) {
+                channelWrites(channel, buffers[i]);
+            }
+        }
+    }
+
     /** Called before a channel is given bytes. */
     static void channelWrites(SocketChannel channel, ByteBuffer bytes) throws ReflectiveOperationException {
-        Session session = MARKS.isEmpty() ? null : MARKS.get(mark(bytes, bytes.position(), bytes.remaining()));
+        Session session = MARKS.isEmpty() || bytes == null ? null : MARKS.get(mark(bytes, bytes.position(), bytes.remaining()));
         if (session == null) {
             return;
         }

@@ -49,7 +49,12 @@ type process struct {
 	stop func()
 	// note says what has become of the attaching.
 	note atomic.Value
+	// helper is a fallible, once one is attached.
+	helper atomic.Value
 }
+
+// fallible is a result of an Attacher that can tell why its helper has turned itself off.
+type fallible interface{ Err() error }
 
 // Load returns the Load of a Runtime.
 func Load(attach Attacher) func(runtime.Kernel) runtime.Driver {
@@ -84,11 +89,12 @@ func (d *driver) Attach(p *runtime.Process, _ content.File) error {
 	ctx, stop := context.WithCancel(context.Background())
 	state.stop = stop
 	state.note.Store(attaching)
-	d.Kernel.Go(func() { d.attend(ctx, p, dir, &state.note) })
+	d.Kernel.Go(func() { d.attend(ctx, p, dir, state) })
 	return nil
 }
 
-func (d *driver) attend(ctx context.Context, p *runtime.Process, dir *os.File, note *atomic.Value) {
+func (d *driver) attend(ctx context.Context, p *runtime.Process, dir *os.File, state *process) {
+	note := &state.note
 	lifeline, err := d.attach(ctx, helpers.Process{
 		PID: int(p.PID), Dir: dir,
 		Handler: func(signal unix.Signal) (helpers.Handler, error) { return d.handlerOf(p, dir, signal) },
@@ -103,6 +109,9 @@ func (d *driver) attend(ctx context.Context, p *runtime.Process, dir *os.File, n
 	switch {
 	case err == nil:
 		note.Store("its helper was attached but has not started; the runtime may be too old")
+		if helper, ok := lifeline.(fallible); ok {
+			state.helper.Store(helper)
+		}
 		<-ctx.Done()
 		lifeline.Close()
 	case errors.Is(err, helpers.ErrPreloaded):
@@ -154,6 +163,11 @@ func (d *driver) Detach(p *runtime.Process) {
 }
 
 func (d *driver) Note(p *runtime.Process) string {
+	if helper, ok := runtime.StateOf[process](p).helper.Load().(fallible); ok {
+		if err := helper.Err(); err != nil {
+			return err.Error()
+		}
+	}
 	if d.helped.Lookup(p.PID, new(uint8)) == nil {
 		return ""
 	}

@@ -1,4 +1,4 @@
-package underspan;
+package underspan.boot;
 
 import java.io.DataInputStream;
 import java.io.IOException;
@@ -13,15 +13,13 @@ import java.util.jar.JarEntry;
 import java.util.jar.JarFile;
 
 /**
- * Gives the helper's classes to the boot loader, since the JDK's own can call no others. It defines them one by one:
+ * Gives the classes of this package to the boot loader, since the JDK's own can call no others. It defines them one by one:
  * once the boot class path has grown, HotSpot stops taking the application's classes from its class-data archive.
  */
 public final class Loader extends ClassLoader {
-    /** All that a hook can reach. None may be loaded later, when the jar may be gone or a lock be held. */
-    private static final String[] CLASSES = {
-        "Calls", "ClassFile", "Code", "Connection", "Hooks", "Kernel", "Member", "Patch", "Patches", "Request", "Scope",
-        "Tasks", "Tasks$Entry", "Tls", "Tls$Session", "Agent", "Privileged",
-    };
+    private static final String PACKAGE = "underspan.boot.";
+    /** None may be loaded later, when the jar may be gone. */
+    private static final String[] CLASSES = {"Helper", "HelperLoader", "Switch", "Privileged", "Resident"};
 
     private Loader() {
         super(null);
@@ -60,17 +58,17 @@ public final class Loader extends ClassLoader {
         }
         if (confined) {
             for (String name : CLASSES) {
-                Class.forName("underspan." + name);
+                Class.forName(PACKAGE + name);
             }
         }
-        Class.forName(confined ? "underspan.Privileged" : "underspan.Agent")
-                .getMethod("agentmain", String.class, Instrumentation.class).invoke(null, lifeline, instrumentation);
+        Class.forName(PACKAGE + (confined ? "Privileged" : "Resident"))
+                .getMethod("start", String.class, Instrumentation.class).invoke(null, lifeline, instrumentation);
     }
 
-    /** Tells whether an earlier agent has left its helper. */
+    /** Tells whether another agent has come first. */
     private static boolean isLoaded() {
         try {
-            return Class.forName("underspan.Agent", false, null) != null;
+            return Class.forName(PACKAGE + "Resident", false, null) != null;
         } catch (ClassNotFoundException e) {
             return false;
         }
@@ -86,12 +84,12 @@ public final class Loader extends ClassLoader {
         Class<?> copy = new Loader().defineClass(null, own, 0, own.length);
         copy.getMethod("defineAtBoot", String.class, byte[][].class).invoke(null, reachUnsafe(copy, instrumentation), classes);
         for (String name : CLASSES) {
-            Class.forName("underspan." + name, true, null);
+            Class.forName(PACKAGE + name, true, null);
         }
     }
 
     private static byte[] read(JarFile jar, String name) throws IOException {
-        JarEntry entry = jar.getJarEntry("underspan/" + name + ".class");
+        JarEntry entry = jar.getJarEntry("underspan/boot/" + name + ".class");
         byte[] bytes = new byte[(int) entry.getSize()];
         try (DataInputStream in = new DataInputStream(jar.getInputStream(entry))) {
             in.readFully(bytes);

@@ -1,10 +1,10 @@
-package underspan;
+package underspan.boot;
 
 import java.lang.instrument.Instrumentation;
 import java.security.AccessController;
 import java.security.PrivilegedAction;
 
-/** Starts the {@link Agent} under a security manager, which would hold it to the rights of the {@link Loader}. */
+/** Starts the {@link Resident} under a security manager, which would hold it to the rights of the {@link Loader}. */
 public final class Privileged implements PrivilegedAction<Void> {
     private final String directory;
     private final Instrumentation instrumentation;
@@ -15,13 +15,13 @@ public final class Privileged implements PrivilegedAction<Void> {
     }
 
     @SuppressWarnings("removal")
-    public static void agentmain(String directory, Instrumentation instrumentation) {
+    public static void start(String directory, Instrumentation instrumentation) {
         AccessController.doPrivileged(new Privileged(directory, instrumentation));
     }
 
     @Override
     public Void run() {
-        Agent.agentmain(directory, instrumentation);
+        Resident.start(directory, instrumentation);
         return null;
     }
 }
