@@ -56,6 +56,10 @@ func TestInterleavedStreams(t *testing.T) {
 		}
 		r.Expire(second, never)
 		r.Expire(3*second, never)
+		if lossy {
+			r.lost[methodUnknown].Store(0)
+			r.lost[statusUnknown].Store(0)
+		}
 		r.settled(nil)
 	}
 }

@@ -223,10 +223,10 @@ func TestConnectionOlderThanTheAgent(t *testing.T) {
 	w.roundTrip(3, ":method=PUT :path=/a")
 
 	r.send(w.roundTrip(5, callFields, callHead, "grpc-status=0")...)
-	r.only("POST", unknown+"url.path= http.response.status_code=200")
+	r.only("POST", unknown+"url.path= http.response.status_code= underspan.unknown=method,status")
 	r.send(w.path(7, span.GRPC, "/pay.Bank/Charge"))
 	r.send(w.roundTrip(7, callFields, callHead, "grpc-status=14")...)
-	r.only("pay.Bank/Charge", unknown)
+	r.only("pay.Bank/Charge", unknown+"underspan.unknown=status")
 	r.send(append(w.request(9, ":method=PUT :authority=pay:50051 :path=/a"), w.path(9, span.HTTP2, "/a?b=s3cret"))...)
 	r.send(w.answer(9, ":status=200")...)
 	r.only("HTTP", unknown+"http.request.method=_OTHER http.request.method_original= url.path=/a url.query=b=REDACTED")
@@ -240,7 +240,32 @@ func TestConnectionOlderThanTheAgent(t *testing.T) {
 	w = newWire(2, span.Server)
 	w.request(1, callFields)
 	r.send(w.roundTrip(3, callFields, callHead, "grpc-status=0")...)
-	r.only("grpc", "rpc.method=_OTHER rpc.method_original= rpc.status_code=OK")
+	r.only("grpc", "rpc.method=_OTHER rpc.method_original= rpc.status_code=OK underspan.unknown=method")
+	if faults := r.Losses().Faults; faults["method_unknown"] != 3 || faults["status_unknown"] != 2 {
+		t.Errorf("the faults are %v", faults)
+	}
+}
+
+// nghttp2 gives a path no entry, so that alone is known.
+func TestAnUnknownStatusIsNoSuccess(t *testing.T) {
+	const post, failure = ":method=POST content-type=application/grpc :path=/pay.Bank/", callHead + " grpc-status=14"
+	r, w := newRig(t), newWire(1, span.Server)
+	w.roundTrip(1, post+"Warm", failure)
+
+	r.send(w.roundTrip(3, post+"A", failure)...)
+	r.only("POST", "http.response.status_code= error.type= underspan.unknown=status")
+	r.send(w.roundTrip(5, post+"B", callHead, "grpc-status=14")...)
+	r.only("pay.Bank/B", "rpc.status_code= http.response.status_code= underspan.unknown=status")
+	r.send(w.roundTrip(7, post+"C", failure)...)
+	r.only("pay.Bank/C", "rpc.status_code= http.response.status_code= underspan.unknown=status")
+
+	// A body that ends the stream leaves no room for a status of gRPC's.
+	events := w.roundTrip(9, post+"1", callHead)
+	events[len(events)-1].Sizes = span.Sizes{Response: 1, HasResponse: true}
+	r.send(events...)
+	if s := r.spans[0]; s.Unknown != 0 || values(s, "http.response.status_code") != "200" {
+		t.Errorf("got %+v", s)
+	}
 }
 
 func TestALostPieceSpoilsNoLaterField(t *testing.T) {
@@ -273,7 +298,7 @@ func TestLongAndMalformedBlocks(t *testing.T) {
 	events[0].Data = append(events[0].Data, 0x80)
 	r.send(append(events, w.close(event.PeerClosed))...)
 	r.only("HTTP", "url.path= http.response.status_code=200")
-	r.settled(map[string]uint64{"header_block_undecodable": 2})
+	r.settled(map[string]uint64{"header_block_undecodable": 2, "method_unknown": 1})
 }
 
 func TestStreamsAndTablesExpire(t *testing.T) {

@@ -28,6 +28,9 @@ const (
 	recordsUncounted
 	routesFull
 	statementCut
+	methodUnknown
+	statusUnknown
+	statementUnknown
 	lossCount
 )
 
@@ -72,6 +75,9 @@ func (c *Correlator) Losses() report.Losses {
 			"records_uncounted":   c.lost[recordsUncounted].Load(),
 			"routes_full":         c.lost[routesFull].Load(),
 			"statement_cut":       c.lost[statementCut].Load(),
+			"method_unknown":      c.lost[methodUnknown].Load(),
+			"status_unknown":      c.lost[statusUnknown].Load(),
+			"statement_unknown":   c.lost[statementUnknown].Load(),
 			"keep_over_rate":      c.tail.OverRate.Load(),
 			"keep_memory_full":    c.tail.Evicted.Load(),
 			"keep_trace_too_long": c.tail.TooLong.Load(),

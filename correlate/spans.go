@@ -101,6 +101,9 @@ func (c *Correlator) end(r *request, ended int64) {
 	} else if s.Protocol == span.Database && sql.LostTables(s) {
 		c.lost[statementCut].Add(1)
 	}
+	if s.Unknown != 0 {
+		c.markUnknown(s)
+	}
 	if failure != "" {
 		s.Failed = true
 		s.Attrs = append(s.Attrs, span.String(attrs.ErrorType, failure))
@@ -114,6 +117,16 @@ func (c *Correlator) end(r *request, ended int64) {
 	}
 	if r.position == nil || !c.positions.hold(r, ended) {
 		c.emit(s)
+	}
+}
+
+// markUnknown says on a span what it lacks, and counts that.
+func (c *Correlator) markUnknown(s *span.Span) {
+	s.Attrs = append(s.Attrs, span.String(attrs.Unknown, s.Unknown.String()))
+	for i, fault := range [...]loss{methodUnknown, statusUnknown, statementUnknown} {
+		if s.Unknown&(1<<i) != 0 {
+			c.lost[fault].Add(1)
+		}
 	}
 }
 

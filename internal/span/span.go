@@ -154,6 +154,8 @@ type Span struct {
 	Links      []Link
 	Events     []Event
 	Sizes      Sizes
+	// Unknown is among the Attrs too.
+	Unknown Unknown
 	// OwnContext marks a call whose context the application made itself. It is never Sampled.
 	OwnContext bool
 	// Carrier is for the agent's status, and is not exported.

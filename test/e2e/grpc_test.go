@@ -196,6 +196,7 @@ func TestChannelsOlderThanTheAgent(t *testing.T) {
 	}
 	grpcioDoor.Do(t, h.Traced("/echo/"))
 	agent := fence.Agent(t)
+	agent.Tolerate("method_unknown", "status_unknown")
 
 	for _, chain := range chains {
 		scheme := chain.last.Serves

@@ -18,7 +18,7 @@ func (w *world) testMidway(t *testing.T) {
 	bench := fence.Start(t, h.Command{Name: "pgbench", Args: []string{"/bin/sh", "-c", `echo 'SELECT pg_sleep(0.001)' | "$@"`, "sh",
 		postgresBin + "pgbench", "-n", "-T", "120", "-f", "-", postgres}})
 	agent := fence.Agent(t)
-	agent.Tolerate("position_unknown", "framing_lost")
+	agent.Tolerate("position_unknown", "framing_lost", "statement_unknown")
 	agent.IgnoreSpans()
 
 	// This one does not pipeline, so it is picked up while it runs.

@@ -70,6 +70,7 @@ func TestStores(t *testing.T) {
 	t.Run("midway", w.testMidway)
 	old := w.openOldConnections(t)
 	w.agent = w.fence.Agent(t)
+	w.agent.Tolerate("statement_unknown")
 
 	t.Run("older than the agent", func(t *testing.T) { w.checkAll(t, old) })
 	t.Run("pooled", func(t *testing.T) { w.checkAll(t, w.pooledLoads()) })

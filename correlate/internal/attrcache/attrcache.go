@@ -37,6 +37,7 @@ type Description struct {
 	Status int
 	// Failure is the error.type, if it is known without Status.
 	Failure string
+	Unknown span.Unknown
 }
 
 // Entry is overwritten when another takes its slot, which its Ref shows.

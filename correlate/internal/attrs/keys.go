@@ -37,5 +37,8 @@ const Kept = "underspan.kept"
 // Reset is the code with which a client ended a gRPC call that is not the server's failure.
 const Reset = "underspan.reset"
 
+// Unknown lists what a span lacks because its connection was not followed from the start.
+const Unknown = "underspan.unknown"
+
 // Other stands for a value that is not among the known ones.
 const Other = "_OTHER"

@@ -139,7 +139,7 @@ func TestAnyNestingAndAnyCutNameOnlyTheTable(t *testing.T) {
 			s := p.Parse([]byte(query[:end]), end < len(query), postgres)
 			rest := strings.TrimSpace(strings.ReplaceAll(s.Summary, "SELECT", ""))
 			if rest != "jobs" && rest != "" || end == len(query) && (rest == "" || s.Target != "jobs" || s.Operation != "SELECT") {
-				t.Fatalf("%q became %q", query[:end], s)
+				t.Fatalf("%#v became %#v", query[:end], s)
 			}
 		}
 	}

@@ -13,8 +13,12 @@ type Prepared[K comparable] struct {
 	size       int
 }
 
-// Get returns the zero Statement for one that is not known.
-func (p *Prepared[K]) Get(key K) Statement { return p.statements[key] }
+// Get returns a statement, which may be Unknown.
+func (p *Prepared[K]) Get(key K) Statement {
+	s, ok := p.statements[key]
+	s.Unknown = s.Unknown || !ok
+	return s
+}
 
 // Put adds a statement or replaces one. If there is no room, an arbitrary one is forgotten.
 func (p *Prepared[K]) Put(key K, s Statement) {

@@ -21,6 +21,8 @@ type Statement struct {
 	Text, Operation, Summary string
 	// Target is the operation's one table, or the procedure of a CALL, or the database of a USE.
 	Target string
+	// Unknown is set for one that was prepared unseen.
+	Unknown bool
 }
 
 // Named returns a statement that has no text.
@@ -151,6 +153,9 @@ func (s *Statement) Describe(call *dialog.Call, b *attrs.Builder, system, databa
 		if a[0] != "" && a[1] != "" {
 			b.Const(a[0], a[1])
 		}
+	}
+	if s.Unknown {
+		call.Span.Unknown = span.UnknownStatement
 	}
 	call.Holds = len(s.Text)
 	call.AddServer(b)

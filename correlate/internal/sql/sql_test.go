@@ -54,12 +54,12 @@ func TestText(t *testing.T) {
 
 func TestCutText(t *testing.T) {
 	for query, want := range map[string]Statement{
-		"SELECT a FROM orde":        {"SELECT a FROM…", "SELECT", "SELECT", ""},
-		"INSERT INTO t VALUES ('ab": {"INSERT INTO t VALUES (?…", "INSERT", "INSERT t", "t"},
+		"SELECT a FROM orde":        {Text: "SELECT a FROM…", Operation: "SELECT", Summary: "SELECT", Target: ""},
+		"INSERT INTO t VALUES ('ab": {Text: "INSERT INTO t VALUES (?…", Operation: "INSERT", Summary: "INSERT t", Target: "t"},
 		"SEL":                       {},
 	} {
 		if got := parse(query, true, postgres); got != want {
-			t.Errorf("%q became %q, want %q", query, got, want)
+			t.Errorf("%#v became %#v, want %#v", query, got, want)
 		}
 	}
 }
@@ -87,7 +87,7 @@ func TestOutline(t *testing.T) {
 		"SELECT * FROM " + strings.Repeat("n", maxSummary):    {"SELECT", "SELECT", ""},
 	} {
 		if s := parse(query, false, postgres); [3]string{s.Operation, s.Summary, s.Target} != want {
-			t.Errorf("%q became %q, want %q", query, s, want)
+			t.Errorf("%#v became %#v, want %#v", query, s, want)
 		}
 	}
 }
@@ -131,12 +131,12 @@ func TestNoValueSurvivesAnyCut(t *testing.T) {
 		for end := range len(query) + 1 {
 			s := parse(query[:end], end < len(query), d)
 			if all := fmt.Sprint(s); strings.ContainsAny(all, marker+"7") {
-				t.Fatalf("seed %d: %q became %q in %+v", seed, query[:end], s, d)
+				t.Fatalf("seed %d: %#v became %#v in %+v", seed, query[:end], s, d)
 			}
 		}
 		s := parse(query, false, d)
 		if text := strings.ReplaceAll(s.Text, " ", ""); d.Backslash != BackslashUnknown && text != "UPDATEtSETa=?,b=f(?,?)WHEREc>?" {
-			t.Fatalf("seed %d: %q became %q in %+v", seed, query, s, d)
+			t.Fatalf("seed %d: %#v became %#v in %+v", seed, query, s, d)
 		}
 	}
 }
@@ -151,7 +151,7 @@ func FuzzParse(f *testing.F) {
 			s := parse(query, cut, d)
 			if !utf8.ValidString(s.Text) || !utf8.ValidString(s.Summary) || !utf8.ValidString(s.Target) ||
 				len(s.Text) > attrs.MaxValue || len(s.Summary) > maxSummary || !strings.Contains(s.Summary, s.Target) {
-				t.Fatalf("%q became %q in %+v", query, s, d)
+				t.Fatalf("%#v became %#v in %+v", query, s, d)
 			}
 			// As a value, the same bytes leave no trace.
 			quoted := strings.NewReplacer("'", "''", `\`, `\\`).Replace(query)
@@ -169,7 +169,7 @@ func TestPreparedIsBounded(t *testing.T) {
 		p.Put(id, Statement{Text: "y"})
 	}
 	if p.Size() != maxPrepared*(entrySize+1) || p.Get(3*maxPrepared-1).Text != "y" {
-		t.Errorf("the size is %d, and the last statement is %q", p.Size(), p.Get(3*maxPrepared-1))
+		t.Errorf("the size is %d, and the last statement is %#v", p.Size(), p.Get(3*maxPrepared-1))
 	}
 }
 

@@ -32,6 +32,8 @@ type decoder struct {
 	*scratch
 	in, out direction
 	early   earlyPaths
+	// hadCalls is set once a stream has been gRPC's.
+	hadCalls bool
 }
 
 // scratch serves all connections.
@@ -148,6 +150,8 @@ func (d *decoder) response(call *dialog.Call, s *state) {
 // Describe implements dialog.LateDescriber.
 func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 	s, sp := call.State.(*state), call.Span
+	s.settle(sp.Sizes, d.hadCalls)
+	d.hadCalls = d.hadCalls || s.grpc
 	key := s.appendKey(d.Cache.Key(span.HTTP2, sp.Kind, b.Brief, &s.ends), call.Failure)
 	found := d.Cache.Describe(b, key, &s.ends, func() attrcache.Description {
 		return s.describe(d.HTTP, b, sp.Kind, &s.ends, call.Failure)
@@ -158,6 +162,7 @@ func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 		described, _ := b.Finish()
 		sp.Name = described[0].Str
 	}
+	sp.Unknown = found.Unknown
 	call.Entry, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
 	if s.stream = (stream{}); len(d.spare) < maxSpare {
 		d.spare = append(d.spare, s)

@@ -1,6 +1,7 @@
 package http2
 
 import (
+	"bytes"
 	"encoding/binary"
 	"unsafe"
 
@@ -25,13 +26,18 @@ type stream struct {
 	code    int
 	hasCode bool
 	grpc    bool
-	// answered is set from the final response's block on.
-	answered, resetByPeer bool
+	// answered is set from the final response's block on, and hasTrailers if another has followed that.
+	answered, hasTrailers, resetByPeer bool
+	// typed is set once a content-type is known, and endUnknown if the server's latest block has fields that are not.
+	typed, endUnknown bool
+	// mayBeCall is set for an ended stream that is not known to be gRPC's, but whose unknown fields may hold a grpc-status.
+	mayBeCall bool
 }
 
 // takeRequest takes the block that opens the stream.
 func (s *stream) takeRequest(f *hpack.Fields) {
-	s.request, s.grpc = *f, isGRPC(f.Values[hpack.ContentType])
+	contentType := f.Values[hpack.ContentType]
+	s.request, s.grpc, s.typed = *f, isGRPC(contentType), contentType != nil || !f.Partial
 }
 
 // takePath fills in what that block did not say.
@@ -50,6 +56,7 @@ func (s *stream) takeResponse(f *hpack.Fields) {
 	}
 	// Only the last block holds the status of a call. If that is also the first, it is all trailers.
 	s.code, s.hasCode = number(f.Values[hpack.GRPCStatus])
+	s.endUnknown, s.hasTrailers = f.Partial, s.answered
 	if !ok || status >= 200 {
 		for _, field := range f.Chosen[:min(len(f.Chosen), headers.MaxFields-len(s.response))] {
 			field.Trailer = s.answered || s.hasCode
@@ -61,7 +68,39 @@ func (s *stream) takeResponse(f *hpack.Fields) {
 	if s.request.Partial && s.request.Values[hpack.ContentType] == nil {
 		contentType := f.Values[hpack.ContentType]
 		s.grpc = s.grpc || isGRPC(contentType) || s.hasCode && contentType == nil
+		s.typed = s.typed || contentType != nil
 	}
+}
+
+// settle decides what an ended stream is if no content-type has told. amongCalls says that its connection has had gRPC.
+func (s *stream) settle(sizes span.Sizes, amongCalls bool) {
+	if s.grpc || s.typed || !s.endUnknown || s.status != 200 || string(s.request.Values[hpack.Method]) != "POST" {
+		return
+	}
+	// gRPC's status comes in the block that ends the stream.
+	if !s.hasTrailers && sizes.Response > 0 {
+		return
+	}
+	method, rooted := bytes.CutPrefix(s.request.Values[hpack.Path], []byte("/"))
+	s.grpc = rooted && isMethod(method) && (s.hasTrailers || amongCalls)
+	s.mayBeCall = !s.grpc
+}
+
+// lacksMethod reports whether a field that names the request is unknown.
+func (s *stream) lacksMethod() bool {
+	values := &s.request.Values
+	if !s.request.Partial || string(values[hpack.Method]) == "CONNECT" {
+		return false
+	}
+	return values[hpack.Path] == nil || !s.grpc && values[hpack.Method] == nil
+}
+
+// lacksStatus reports whether the field that holds the outcome may have passed, and is unknown.
+func (s *stream) lacksStatus() bool {
+	if s.grpc {
+		return s.endUnknown && !s.hasCode
+	}
+	return s.mayBeCall || s.answered && s.status == 0
 }
 
 // requestBytes returns the memory that the request's fields hold.
@@ -89,17 +128,26 @@ func (s *stream) carries() sdk.Export {
 
 // describe adds the attributes of a stream that has ended to b, which must be empty, apart from the chosen headers. Unless
 // broke is empty, it is the error.type of what cut the stream short. No Name means that it is the first attribute.
-func (s *stream) describe(http *httpconv.Describer, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) attrcache.Description {
+func (s *stream) describe(http *httpconv.Describer, b *attrs.Builder, role span.Kind, ends *event.Endpoints, broke string) (d attrcache.Description) {
 	if s.grpc {
-		return s.describeCall(http, b, role, ends, broke)
+		d = s.describeCall(http, b, role, ends, broke)
+	} else {
+		d = attrcache.Description{Protocol: span.HTTP, Name: http.DescribeFields(b, &s.request, role, ends), Status: s.status, Failure: broke}
 	}
-	return attrcache.Description{Protocol: span.HTTP, Name: http.DescribeFields(b, &s.request, role, ends), Status: s.status, Failure: broke}
+	if s.lacksMethod() {
+		d.Unknown |= span.UnknownMethod
+	}
+	if s.lacksStatus() && d.Failure == "" && !s.resetByPeer {
+		// The 200 of a gRPC call says nothing.
+		d.Unknown, d.Status = d.Unknown|span.UnknownStatus, 0
+	}
+	return d
 }
 
 // appendKey appends all that describe takes from s and broke.
 func (s *stream) appendKey(key []byte, broke string) []byte {
 	var flags byte
-	for i, set := range [...]bool{s.grpc, s.hasCode, s.request.Partial, s.resetByPeer} {
+	for i, set := range [...]bool{s.grpc, s.hasCode, s.request.Partial, s.resetByPeer, s.lacksStatus()} {
 		if set {
 			flags |= 1 << i
 		}
