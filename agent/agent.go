@@ -56,7 +56,7 @@ func probeOptions(cfg *config.Config, log *slog.Logger) probes.Options {
 		Fence:       cfg.Cgroup,
 		Propagation: cfg.Propagation, Hooks: cfg.Hooks, BTF: cfg.BTF, RingSize: cfg.RingSize, Log: log,
 		MaxConnections: cfg.MaxConnections, ExtraBaggage: cfg.ExtraBaggage,
-		Propagators: cfg.Propagators, AttachHelpers: cfg.AttachHelpers, ByCgroup: cfg.KubeNode != "",
+		Propagators: cfg.Propagators, AttachHelpers: len(cfg.AttachHelpers) > 0, ByCgroup: cfg.KubeNode != "",
 	}
 	options.Everything, options.Ports, options.WatchExecs = cfg.Selection().ForKernel()
 	return options

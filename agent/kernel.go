@@ -24,6 +24,8 @@ type tracer interface {
 	Stop()
 	SetSwitches(policy.Switches) error
 	LeaveToSDK(pid uint32) error
+	GuardHelpers(func(pid uint32, runtime string) (<-chan struct{}, error))
+	PendingHelpers() int
 	Pending(event.Conn, uint32) bool
 	Quiet(event.Conn) bool
 	Features() []report.Feature

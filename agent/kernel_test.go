@@ -32,6 +32,8 @@ type fakeKernel struct {
 	conns   atomic.Uint64
 	broken  atomic.Bool
 	closed  bool
+	// helpers is how many are being attached.
+	helpers atomic.Int64
 }
 
 func (k *fakeKernel) Open(o probes.Options) (tracer, error) {
@@ -102,6 +104,10 @@ func (k *fakeKernel) Stop() {
 }
 
 func (*fakeKernel) LeaveToSDK(uint32) error { return nil }
+
+func (*fakeKernel) GuardHelpers(func(uint32, string) (<-chan struct{}, error)) {}
+
+func (k *fakeKernel) PendingHelpers() int { return int(k.helpers.Load()) }
 
 func (*fakeKernel) Quiet(event.Conn) bool { return true }
 

@@ -21,7 +21,7 @@ const (
 func (s *stages) Trace(ctx context.Context, ready func()) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	l := s.newLoop()
+	l, deadline := s.newLoop(), time.Now().Add(helpersWait)
 	var scanErr error
 	var background sync.WaitGroup
 	background.Go(func() { s.samplers.Run(ctx) })
@@ -29,7 +29,11 @@ func (s *stages) Trace(ctx context.Context, ready func()) error {
 		defer cancel()
 		s.watchCluster(ctx, &background)
 		scanErr = s.processes.Run(ctx, func() {
-			ready()
+			background.Go(func() {
+				if s.awaitHelpers(ctx, deadline) {
+					ready()
+				}
+			})
 			background.Go(func() { s.reloader.Run(ctx) })
 		})
 	})

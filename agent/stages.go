@@ -88,6 +88,7 @@ func (a *app) open(cfg *config.Config, o cli.OpenOptions) (_ *stages, err error)
 	}
 	s.processes = discovery.New(s.tracer, cfg.Selection(), s.samplers, a.describeNode(log), log)
 	s.processes.Locate(locator.Locate, s.cluster)
+	s.guardHelpers(cfg.AttachHelpers)
 	s.pipeline.KeepWhileRunning(s.processes.Running)
 	s.correlator = correlate.New(s.processes.Resource, s.placed(s.emit))
 	s.correlator.SetHooks(correlate.Hooks{

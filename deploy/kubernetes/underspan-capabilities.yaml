@@ -144,17 +144,17 @@ spec:
             # Container runtimes give no other user the capabilities that they were asked for.
             runAsUser: 0
             readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
             capabilities:
               drop: [ALL]
-              add: [BPF, PERFMON, NET_ADMIN, SYS_PTRACE, DAC_READ_SEARCH]
+              add: [BPF, PERFMON, NET_ADMIN, SYS_PTRACE, DAC_READ_SEARCH, SYS_ADMIN, KILL, SETUID, SETGID, CHOWN, DAC_OVERRIDE]
             # The runtimes' default profiles can forbid bpf, perf_event_open or reading other containers' processes.
             seccompProfile: {type: Unconfined}
             appArmorProfile: {type: Unconfined}
             seLinuxOptions: {type: spc_t}
           volumeMounts:
             - {name: config, mountPath: /etc/underspan, readOnly: true}
-            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+            # What attaches Node's helper joins the application's cgroups, to outlive this container.
+            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: false}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
       volumes:
         - name: config

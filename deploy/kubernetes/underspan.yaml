@@ -147,7 +147,8 @@ spec:
             privileged: true
           volumeMounts:
             - {name: config, mountPath: /etc/underspan, readOnly: true}
-            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+            # What attaches Node's helper joins the application's cgroups, to outlive this container.
+            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: false}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
       volumes:
         - name: config

@@ -109,6 +109,16 @@ func TestValuesReachThePod(t *testing.T) {
 	mentions(t, run(t, slices.Concat([]string{"env", "-i"}, env, []string{agentBinary(t), "config", "check"})...), "0.25")
 }
 
+func TestCapabilitiesForHelpersGoWithTheSetting(t *testing.T) {
+	t.Parallel()
+	for value, want := range map[string]bool{"tracing=on": true, "attach_helpers=jvm": true, "attach_helpers=false": false, "attach-helpers=off": false} {
+		s := podIn(t, render(t, "--set=privileged=false,config."+value)).agent().Security
+		if slices.Contains(s.Capabilities.Add, "KILL") != want || slices.Contains(s.Capabilities.Add, "SYS_ADMIN") != want || (s.Escalation == nil) != want {
+			t.Errorf("%s gives %+v", value, s)
+		}
+	}
+}
+
 func TestTheRoleOnlyReads(t *testing.T) {
 	t.Parallel()
 	for flag, want := range map[string]string{

@@ -55,7 +55,9 @@ func traceContainers(t *testing.T, built images, p *pod) {
 	// One service is older than the agent, and the others younger.
 	back := backBox.serve(t, b, built.services, h.Command{Name: "back", Args: []string{"/service"}, Env: []string{"BACKEND=" + backend.Addr}})
 	home, kubelet := twoHosts(t)
+	expectHelped := startHelped(t, a)
 	agent, agentBox := startAgent(t, built.agent, p, home, kubelet, a, withoutKubernetes(p))
+	expectHelped(agent)
 	front := frontBox.serve(t, a, built.services, h.Command{Name: "front", Args: []string{"/service"}, Env: []string{"BACKEND=" + back.Addr}})
 	secure := secureBox.serve(t, b, built.services, h.Command{
 		Name: "secure", Args: []string{h.Tool(t, h.Python), "-S", "/threaded.py"},

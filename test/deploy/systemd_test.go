@@ -21,15 +21,28 @@ func TestSystemdUnit(t *testing.T) {
 	}
 
 	setting := func(key string) string {
-		return regexp.MustCompile("(?m)^" + key + "=(.*)$").FindStringSubmatch(unit)[1]
+		var values []string
+		for _, match := range regexp.MustCompile("(?m)^"+key+"=(.*)$").FindAllStringSubmatch(unit, -1) {
+			values = append(values, match[1])
+		}
+		return strings.Join(values, " ")
+	}
+	// The first forbids openat2, and the others what entering a process takes.
+	for _, key := range []string{"RestrictSUIDSGID", "RestrictNamespaces", "PrivateUsers", "ProtectProc", "ProtectControlGroups", "SystemCallFilter"} {
+		if setting(key) != "" {
+			t.Errorf("%s may keep helpers from being attached", key)
+		}
 	}
 	capabilities := "-all," + strings.NewReplacer("cap_", "+", " ", ",").Replace(strings.ToLower(setting("CapabilityBoundingSet")))
-	fence, backend, setpriv := h.NewFence(t), h.Outside.Backend(t), h.Tool(t, "setpriv")
+	elsewhere, _ := h.TwoHosts(t)
+	fence, backend, setpriv := h.Place{Fence: elsewhere.Fence}, h.Outside.Backend(t), h.Tool(t, "setpriv")
+	expectHelped := startHelped(t, elsewhere)
 	service := fence.Service(t, "go", backend.Addr)
 	agent := fence.CustomAgent(t, h.Command{Tweak: func(cmd *exec.Cmd) {
 		cmd.Path = setpriv
 		cmd.Args = slices.Concat([]string{setpriv, "--no-new-privs", "--bounding-set", capabilities}, strings.Fields(setting("ExecStart")), cmd.Args[2:])
 	}})
+	expectHelped(agent)
 	call := service.Do(t, h.Traced("/relay/echo/x"))
 	top := agent.Expect(t, call.Caller, h.Server("go", "/relay/echo/x", 200).Over(h.Client("go", "/echo/x", 200).From("go_context")))
 	agent.Carried(t, call, top.Children[0])

@@ -245,7 +245,7 @@ func TestAProxyPassesOnEachHeaderOnce(t *testing.T) {
 	h.Long(t)
 	t.Parallel()
 	fence := h.NewFence(t)
-	agent := fence.Agent(t, append([]string{guessing}, allPropagators...)...)
+	agent := fence.Agent(t, append([]string{guessing, noHelpers}, allPropagators...)...)
 	proxy := passingOn(t, fence, agent)
 	lines := []string{
 		someParent, "tracestate: a=1", "baggage: b=2", "b3: " + someTrace + "-" + someSpan + "-1", "X-B3-TraceId: " + someTrace,
@@ -275,7 +275,7 @@ func TestContextCountsOnlyFromTrustedNetworks(t *testing.T) {
 	})
 	t.Run("not trusted", func(t *testing.T) {
 		fence := h.NewFence(t)
-		agent := fence.Agent(t, "--trusted-networks", "10.0.0.0/8,127.0.0.2/31,::1/128")
+		agent := fence.Agent(t, "--trusted-networks", "10.0.0.0/8,127.0.0.2/31,::1/128", noHelpers)
 		inner := fence.Relay(t, "go", "inner", h.HTTP, mirror(t, h.HTTP))
 		edge := fence.Relay(t, "go", "edge", h.HTTP, inner.Target())
 		agent.Attached(t, "inner", "go")

@@ -195,7 +195,7 @@ func TestChannelsOlderThanTheAgent(t *testing.T) {
 		nodeDoor.Do(t, h.Traced("/status/%d/%d", statusOf(i), i))
 	}
 	grpcioDoor.Do(t, h.Traced("/echo/"))
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, noHelpers)
 	agent.Tolerate("method_unknown", "status_unknown")
 
 	for _, chain := range chains {

@@ -71,6 +71,8 @@ func servletRelay(container string) relayCommand {
 func relayRow(row parentRow, relay relayCommand, serves, calls h.Scheme) parentRow {
 	if !row.rightOrNone {
 		row.sources = "helper"
+	} else {
+		row.flags = []string{noHelpers}
 	}
 	row.start = func(t *testing.T, s *parentStage) (service *h.Process) {
 		backend := s.backend
@@ -78,7 +80,7 @@ func relayRow(row parentRow, relay relayCommand, serves, calls h.Scheme) parentR
 			backend = h.Outside.Relay(t, "go", "backend", calls, h.Target{}).Addr
 		}
 		c := relay(t, strings.ReplaceAll(row.name, " ", ""), backend, "SERVE="+string(serves), "CALLS="+string(calls), "CERT="+h.Certificate(t))
-		if row.flags != nil || row.rightOrNone {
+		if row.flags != nil {
 			service = s.Start(t, c).Ready(t)
 			t.Cleanup(func() { _ = os.Remove(attachSocket(service)) })
 		} else {

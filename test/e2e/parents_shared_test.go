@@ -9,7 +9,10 @@ import (
 )
 
 // guessing is the flag under which the only request in flight is a parent.
-const guessing = "--guess-parents"
+const (
+	guessing  = "--guess-parents"
+	noHelpers = "--attach-helpers=false"
+)
 
 // timers starts scripts/parents/timers.mjs.
 func timers(t *testing.T, place h.Place, name, backend string) *h.Process {
@@ -43,8 +46,8 @@ func TestATimersCallIsNotTheOnlyRequestsInFlight(t *testing.T) {
 		}).Ready(t))
 	}
 
-	t.Run("by default", func(t *testing.T) {
-		agent := fence.Agent(t)
+	t.Run("without guesses", func(t *testing.T) {
+		agent := fence.Agent(t, noHelpers)
 		for _, service := range services {
 			for i := range 3 {
 				callBeside(t, agent, service, h.Traced("/signup/echo/%d", i), h.Traced("/hold/"))
@@ -57,7 +60,7 @@ func TestATimersCallIsNotTheOnlyRequestsInFlight(t *testing.T) {
 	})
 
 	t.Run("a guess is marked", func(t *testing.T) {
-		agent := fence.Agent(t, guessing)
+		agent := fence.Agent(t, guessing, noHelpers)
 		for _, service := range services {
 			_, held := callBeside(t, agent, service, h.Traced("/signup/echo/guessed"), h.Traced("/hold/"))
 			agent.Expect(t, held.Context, h.Client(service.Name, "/echo/guessed", 200).From("guessed"))
@@ -79,7 +82,7 @@ func TestForwardedHeadersOutliveTheirRequests(t *testing.T) {
 	t.Parallel()
 	fence, backend := h.NewFence(t), h.Outside.Backend(t).Addr
 	node, golang := timers(t, fence, "node", backend), fence.Service(t, "go", backend)
-	agent := fence.Agent(t)
+	agent := fence.Agent(t, noHelpers)
 
 	t.Run("30 ms after the response", func(t *testing.T) {
 		for i, call := range node.Load(t, 16, h.Count(900, 32), func(i int) h.Request { return h.Traced("/soon/echo/%d", i) }) {

@@ -62,7 +62,7 @@ func TestHTTP2Peers(t *testing.T) {
 	}
 	nginx := fence.Relay(t, "nginx", "nginx", h.H2C, nowhere)
 	toNginx := fence.Relay(t, "go", "to-nginx", h.HTTP, nginx.Target())
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	t.Run("nginx/serves", func(t *testing.T) { callMany(t, agent, toNginx, nginx, "header") })
 	for _, p := range pairs {

@@ -40,7 +40,7 @@ func TestHTTPSChainIsOneTrace(t *testing.T) {
 		relays[i] = fence.Relay(t, kinds[i], kinds[i], h.HTTPS, next)
 		next = relays[i].Target()
 	}
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	// The first request makes each connection, and the others reuse it.
 	var paths, urls []string
@@ -67,7 +67,7 @@ func TestHTTPS(t *testing.T) {
 	for _, kind := range []string{"go", "python", "asyncio", "node", "nginx"} {
 		relays = append(relays, fence.Relay(t, kind, kind, h.HTTPS, backend))
 	}
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	for _, relay := range relays {
 		name := relay.Name
@@ -146,7 +146,7 @@ func TestHTTP2OverTLS(t *testing.T) {
 	for _, peer := range peers {
 		fronts = append(fronts, fence.Relay(t, "go", "to-"+peer.Name, h.HTTP, peer.Target()))
 	}
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	for _, chain := range chains {
 		t.Run("go-"+string(chain.last.Serves), func(t *testing.T) {
@@ -271,7 +271,7 @@ func TestTCPOptionJoinsTLSOnTwoHosts(t *testing.T) {
 		remote := far.Relay(t, c.remote, name, c.scheme, nowhere)
 		pairs = append(pairs, pair{near.Relay(t, c.front, name, h.HTTP, remote.Target()), remote})
 	}
-	nearAgent, farAgent := near.Agent(t, guessing, "--propagation", "tcp-option"), far.Agent(t, "--propagation", "tcp-option")
+	nearAgent, farAgent := near.Agent(t, guessing, noHelpers, "--propagation", "tcp-option"), far.Agent(t, "--propagation", "tcp-option")
 
 	for _, p := range pairs {
 		t.Run(p.front.Name, func(t *testing.T) {

@@ -90,7 +90,7 @@ func TestEventLoops(t *testing.T) {
 	if !testing.Short() {
 		services = append(services, fence.Services(t, backend.Addr, "node", "asyncio")...)
 	}
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	for _, service := range services {
 		name := service.Name
@@ -149,7 +149,7 @@ func TestChainOfServicesIsOneTrace(t *testing.T) {
 	for _, kind := range []string{"python", "c", "go", "nginx", "node"} {
 		next = fence.Service(t, kind, next).Addr
 	}
-	agent := fence.Agent(t, guessing)
+	agent := fence.Agent(t, guessing, noHelpers)
 
 	const path = "/relay/relay/relay/relay/relay/echo/chain"
 	curl := fence.Start(t, h.Command{Name: "curl", Args: []string{h.Tool(t, "curl"), "--config", "-"}})

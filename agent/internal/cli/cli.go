@@ -52,7 +52,7 @@ type OpenOptions struct {
 
 // Stages is an agent that has been opened. Add and Announce may be called while Trace runs.
 type Stages interface {
-	// Trace selects what runs, calls ready, and turns events into spans until ctx ends.
+	// Trace selects what runs, calls ready once that has its helpers, and turns events into spans until ctx ends.
 	Trace(ctx context.Context, ready func()) error
 	// Add selects one more process, and reports whether it is traced.
 	Add(pid uint32) bool

@@ -87,8 +87,10 @@ func (a *app) execute(cfg *config.Config, args []string) (int, error) {
 	}
 	defer removeFence()
 	defer preloadHelper(cmd, log)()
-	// That is how all others get theirs.
-	cfg.AttachHelpers = cfg.AttachHelpers || cfg.Origin("attach-helpers") == config.FromDefault
+	// That is how all others get theirs, whatever the default of run is.
+	if cfg.Origin("attach-helpers") == config.FromDefault {
+		cfg.AttachHelpers = config.HelperRuntimes
+	}
 
 	cfg.PIDs, cfg.Ports, cfg.Exes, cfg.All, cfg.KubeNode = nil, nil, nil, false, ""
 	cfg.Cgroup = string(fence)

@@ -45,9 +45,10 @@ type Config struct {
 	KubeNode, Kubeconfig string
 	KubePeers            bool
 
-	Propagators   []policy.Propagator
-	ExtraBaggage  int
-	AttachHelpers bool
+	Propagators  []policy.Propagator
+	ExtraBaggage int
+	// AttachHelpers are those of HelperRuntimes whose running processes get one.
+	AttachHelpers []string
 	Switches      policy.Switches
 	trustAll      bool
 

@@ -49,6 +49,9 @@ func expect(t *testing.T, got *Config, want Config) {
 	}
 	want.Settings, want.StoreSize = got.Settings, cmp.Or(want.StoreSize, 8<<20)
 	want.KubePeers = true
+	if want.AttachHelpers == nil {
+		want.AttachHelpers = HelperRuntimes
+	}
 	if want.Propagators == nil {
 		want.Propagators = []policy.Propagator{policy.TraceContext, policy.Baggage}
 	}
@@ -69,7 +72,7 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 	for _, pair := range [][2]string{
 		{"cgroup", dir}, {"pid", "7,8,7"}, {"port", "80,443"}, {"exe", "ngin?"}, {"all", "true"}, {"listen", ":0"},
 		{"propagation", "off"}, {"hooks", "kprobes"}, {"btf", btf}, {"ring-size", "64k"}, {"log-level", "debug"},
-		{"tracing", "off"}, {"injection", "off"}, {"propagators", "b3,Jaeger,b3"}, {"trusted-networks", "10.1.2.3/8"}, {"attach-helpers", "true"},
+		{"tracing", "off"}, {"injection", "off"}, {"propagators", "b3,Jaeger,b3"}, {"trusted-networks", "10.1.2.3/8"}, {"attach-helpers", "jvm"},
 		{"token-file", token}, {"store-size", "2MiB"}, {"max-connections", "100"}, {"guess-parents", "true"}, {"max-baggage", "4kib"},
 	} {
 		key := strings.ReplaceAll(pair[0], "-", "_")
@@ -83,7 +86,7 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 		expect(t, c, Config{
 			Cgroup: dir, PIDs: []uint32{7, 8}, Ports: []uint16{80, 443}, Exes: []string{"ngin?"}, All: true, Listen: ":0",
 			Propagation: "off", Hooks: "kprobes", BTF: btf, RingSize: 64 << 10, LogLevel: slog.LevelDebug,
-			Propagators: []policy.Propagator{policy.B3, policy.Jaeger}, AttachHelpers: true,
+			Propagators: []policy.Propagator{policy.B3, policy.Jaeger}, AttachHelpers: []string{"jvm"},
 			Token: "sesame", tokenFile: token, StoreSize: 2 << 20, MaxConnections: 100, ExtraBaggage: 3 << 10,
 			Switches: policy.Switches{NoTracing: true, NoInjection: true, GuessParents: true, Distrust: true, Trusted: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}},
 		})

@@ -2,6 +2,7 @@ package discovery
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"sync"
 	"time"
@@ -15,6 +16,7 @@ import (
 // there is a cluster, its rules fence the selection. Call it before any other method.
 func (t *Tracker) Locate(locate func(pid uint32) (container.Location, bool), cluster *kube.Cluster) {
 	t.locate, t.cluster = locate, cluster
+	t.clusterChanged.Store(new(make(chan struct{})))
 }
 
 func nowhere(pid uint32) (container.Location, bool) { return container.Location{}, isLive(pid) }
@@ -64,6 +66,20 @@ func (t *Tracker) allows(p *process) bool {
 	return t.cluster == nil || t.reaches(p.site) && t.placeOf(p.site).Admits(p.id.Executable)
 }
 
+// MayEnter says why the cluster forbids attaching a helper to a process, or returns a nil error. The channel is closed
+// when that may have changed.
+func (t *Tracker) MayEnter(pid uint32) (<-chan struct{}, error) {
+	if t.cluster == nil {
+		return nil, nil
+	}
+	changed := *t.clusterChanged.Load()
+	where := t.siteOf(pid, t.lookup(pid).lastSite())
+	if where == nil {
+		return changed, errors.New("its container is not known")
+	}
+	return changed, t.placeOf(where).MayEnter()
+}
+
 // together reports whether selection passes from a parent to its child, which in a cluster it does not across the
 // wall of a container.
 func (t *Tracker) together(parent, child uint32) bool {
@@ -99,6 +115,7 @@ func (t *Tracker) followCluster(ctx context.Context) {
 			return
 		case <-t.cluster.Changes():
 		}
+		close(*t.clusterChanged.Swap(new(make(chan struct{}))))
 		began := time.Now()
 		t.scanning.Lock()
 		// What one of these forks until it is dropped is dropped in its turn, by the event of that fork.

@@ -57,6 +57,8 @@ type Tracker struct {
 	locate   func(pid uint32) (container.Location, bool)
 	// cluster is nil without Kubernetes.
 	cluster *kube.Cluster
+	// clusterChanged is closed and replaced at each change of the pods.
+	clusterChanged atomic.Pointer[chan struct{}]
 	// stale tells Run that events were lost, and forked that there may be descendants to select.
 	stale, forked chan struct{}
 	pause         time.Duration

@@ -26,6 +26,8 @@ type pod struct {
 	uid, namespace, name string
 	// sketchy is set if the API server has not told of the pod, so that only its namespace and name are known.
 	sketchy bool
+	// noHelpers is set if an annotation forbids attaching them.
+	noHelpers bool
 
 	labels labels.Set
 	// annotations holds digests, since any annotation may be named by a later rule, and many are large or secret.
@@ -77,7 +79,7 @@ func (a *apiPod) trim() entry[*pod] {
 	m := &a.Metadata
 	p := &pod{
 		uid: m.UID, namespace: m.Namespace, name: m.Name, labels: m.Labels, owners: a.owners(),
-		annotations: make(map[uint64]uint64, len(m.Annotations)),
+		annotations: make(map[uint64]uint64, len(m.Annotations)), noHelpers: forbidsAttaching(m.Annotations),
 	}
 	for _, key := range slices.Sorted(maps.Keys(m.Annotations)) {
 		p.annotations[digest(key)] = digest(m.Annotations[key])

@@ -34,6 +34,12 @@ labels:
 {{- omit $keys "pid" "port" "exe" "all" "tracing" "injection" "trusted_networks" "log_level" "sampling" "spans" "kubernetes" | toJson | sha256sum | trunc 16 }}
 {{- end }}
 
+{{/* This is "false" if the file turns attaching off, in any of its spellings. */}}
+{{- define "underspan.attaches" -}}
+{{- $value := concat (pluck "attach_helpers" .Values.config) (pluck "attach-helpers" .Values.config) | first | toString | lower }}
+{{- not (has $value (list "false" "off" "no" "0")) }}
+{{- end }}
+
 {{/* A pod's own host name is the pod's, so the node's is given. */}}
 {{- define "underspan.resourceAttributes" -}}
 {{- $pairs := ternary (list) (list "host.name=$(UNDERSPAN_KUBE_NODE)") (hasKey .Values.resourceAttributes "host.name") }}

@@ -117,7 +117,8 @@ spec:
             {{- if .Values.privileged }}
             privileged: true
             {{- else }}
-            {{- $capabilities := concat .Values.capabilities .Values.extraCapabilities | uniq }}
+            {{- $forHelpers := ternary (.Values.helperCapabilities | default list) (list) (eq (include "underspan.attaches" .) "true") }}
+            {{- $capabilities := concat .Values.capabilities $forHelpers .Values.extraCapabilities | uniq }}
             {{- if not (has "SYS_ADMIN" $capabilities) }}{{/* The API server refuses the two together. */}}
             allowPrivilegeEscalation: false
             {{- end }}
@@ -133,7 +134,8 @@ spec:
             {{- end }}
           volumeMounts:
             - {name: config, mountPath: /etc/underspan, readOnly: true}
-            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: true}
+            # What attaches Node's helper joins the application's cgroups, to outlive this container.
+            - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: {{ ne (include "underspan.attaches" .) "true" }}}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}

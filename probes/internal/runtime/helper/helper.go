@@ -27,18 +27,26 @@ const (
 	attaching = "its helper is being attached"
 	// servedEvery is how often a process that waits for its helper is looked at.
 	servedEvery = 500 * time.Millisecond
+	// The pause after an attach that is put off doubles from firstPause to longestPause. The process is pending until that
+	// is longer than pendingPause, as the agent's own start may have been the cause.
+	firstPause, pendingPause, longestPause = time.Second, 2 * time.Second, 30 * time.Second
 )
 
 // Attacher loads a helper into a running process, and returns what makes it inert.
 type Attacher func(context.Context, helpers.Process) (io.Closer, error)
 
-type driver struct {
+// Driver is a runtime.Driver.
+type Driver struct {
 	runtime.Passive
+	// Guard, unless it is nil, is asked before a process is entered. It is set before the first Attach.
+	Guard Guard
+
 	attach Attacher
 	// helped holds the processes whose helper has announced itself.
 	helped *ebpf.Map
 	// signals has no Program unless helpers are to be attached.
 	signals bpf.OnDemand
+	pending atomic.Int64
 }
 
 // signalSlot guards the slot of signals, which the runtimes share.
@@ -47,10 +55,18 @@ var signalSlot sync.Mutex
 type process struct {
 	// stop ends the attaching, or makes the helper inert. It is nil until that begins.
 	stop func()
-	// note says what has become of the attaching.
-	note atomic.Value
-	// helper is a fallible, once one is attached.
-	helper atomic.Value
+	// settle takes the process out of Pending. It may be repeated.
+	settle   func()
+	progress atomic.Pointer[progress]
+}
+
+// progress says what has become of the attaching.
+type progress struct {
+	note string
+	// withdrawn is set if a helper that has announced itself is inert, because the Guard has refused since.
+	withdrawn bool
+	// helper is what the Attacher returned.
+	helper io.Closer
 }
 
 // fallible is a result of an Attacher that can tell why its helper has turned itself off.
@@ -59,7 +75,7 @@ type fallible interface{ Err() error }
 // Load returns the Load of a Runtime.
 func Load(attach Attacher) func(runtime.Kernel) runtime.Driver {
 	return func(k runtime.Kernel) runtime.Driver {
-		d := &driver{Passive: runtime.Passive{Kernel: k}, attach: attach}
+		d := &Driver{Passive: runtime.Passive{Kernel: k}, attach: attach}
 		d.helped, _ = k.Map(bpf.UsMapUsHelped) // The front end has made it.
 		if !k.AttachesHelpers() {
 			return d
@@ -76,8 +92,11 @@ func Load(attach Attacher) func(runtime.Kernel) runtime.Driver {
 	}
 }
 
+// Pending counts the processes that may be about to get their first helper. One that serves nothing yet is not among them.
+func (d *Driver) Pending() int { return int(d.pending.Load()) }
+
 // Attach starts a goroutine that lasts until Detach.
-func (d *driver) Attach(p *runtime.Process, _ content.File) error {
+func (d *Driver) Attach(p *runtime.Process, _ content.File) error {
 	state := runtime.StateOf[process](p)
 	if d.signals.Program == nil || state.stop != nil {
 		return nil
@@ -87,45 +106,76 @@ func (d *driver) Attach(p *runtime.Process, _ content.File) error {
 		return err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	state.stop = stop
-	state.note.Store(attaching)
-	d.Kernel.Go(func() { d.attend(ctx, p, dir, state) })
+	d.pending.Add(1)
+	state.stop, state.settle = stop, sync.OnceFunc(func() { d.pending.Add(-1) })
+	state.progress.Store(&progress{note: attaching})
+	d.Kernel.Go(func() {
+		defer dir.Close()
+		defer state.settle()
+		d.attend(ctx, p, d.describe(p, dir, state), state)
+	})
 	return nil
 }
 
-func (d *driver) attend(ctx context.Context, p *runtime.Process, dir *os.File, state *process) {
-	note := &state.note
-	lifeline, err := d.attach(ctx, helpers.Process{
+func (d *Driver) describe(p *runtime.Process, dir *os.File, state *process) helpers.Process {
+	return helpers.Process{
 		PID: int(p.PID), Dir: dir,
 		Handler: func(signal unix.Signal) (helpers.Handler, error) { return d.handlerOf(p, dir, signal) },
 		AwaitServing: func(ctx context.Context) error {
-			note.Store("its helper is attached once it serves")
-			defer note.Store(attaching)
+			if _, brief := ctx.Deadline(); !brief && d.Kernel.State(p.PID).Served == 0 {
+				state.progress.Store(&progress{note: "its helper is attached once it serves"})
+				defer state.progress.Store(&progress{note: attaching})
+				state.settle()
+			}
 			return d.awaitServing(ctx, p)
 		},
 		Visiting: func(from, to netip.AddrPort) { d.Kernel.Ignore(p.PID, from, to) },
+	}
+}
+
+// attend has a helper at work whenever the Guard allows it.
+func (d *Driver) attend(ctx context.Context, p *runtime.Process, target helpers.Process, state *process) {
+	d.Guard.while(ctx, p, func(ctx context.Context) { d.help(ctx, p, target, state) }, func(cause error) {
+		last := state.progress.Load()
+		state.progress.Store(&progress{note: d.without(cause), withdrawn: last.withdrawn || last.helper != nil})
+		state.settle()
 	})
-	dir.Close()
+}
+
+// help attaches a helper, and keeps it at work until ctx ends.
+func (d *Driver) help(ctx context.Context, p *runtime.Process, target helpers.Process, state *process) {
+	state.progress.Store(&progress{note: attaching})
+	helper, err := d.attach(ctx, target)
+	for pause := firstPause; errors.Is(err, helpers.ErrPostponed); pause = min(2*pause, longestPause) {
+		state.progress.Store(&progress{note: "no helper is attached yet, and it will be tried again: " + err.Error()})
+		if pause > pendingPause {
+			state.settle()
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(pause):
+		}
+		helper, err = d.attach(ctx, target)
+	}
 	switch {
 	case err == nil:
-		note.Store("its helper was attached but has not started; the runtime may be too old")
-		if helper, ok := lifeline.(fallible); ok {
-			state.helper.Store(helper)
-		}
-		<-ctx.Done()
-		lifeline.Close()
+		defer helper.Close()
+		state.progress.Store(&progress{note: "its helper was attached but has not started; the runtime may be too old", helper: helper})
 	case errors.Is(err, helpers.ErrPreloaded):
-		note.Store("its helper was to load as it started, and has not yet; the runtime may be too old")
+		state.progress.Store(&progress{note: "its helper was to load as it started, and has not yet; the runtime may be too old"})
 	default:
-		note.Store("no helper was attached: " + err.Error())
+		state.progress.Store(&progress{note: "no helper was attached: " + err.Error()})
 		if _, alive := runtime.Running(p.PID); alive && ctx.Err() == nil {
 			d.Kernel.Warn("cannot attach a helper", "pid", p.PID, "error", err)
 		}
 	}
+	state.settle()
+	<-ctx.Done()
 }
 
 // awaitServing also finds a server that has not called listen itself, or did so on a Unix socket.
-func (d *driver) awaitServing(ctx context.Context, p *runtime.Process) error {
+func (d *Driver) awaitServing(ctx context.Context, p *runtime.Process) error {
 	for tick := time.Tick(servedEvery); d.Kernel.State(p.PID).Served == 0; {
 		select {
 		case <-ctx.Done():
@@ -139,7 +189,7 @@ func (d *driver) awaitServing(ctx context.Context, p *runtime.Process) error {
 }
 
 // handlerOf says how a process handles a signal, if it still runs the same executable.
-func (d *driver) handlerOf(p *runtime.Process, dir *os.File, signal unix.Signal) (helpers.Handler, error) {
+func (d *Driver) handlerOf(p *runtime.Process, dir *os.File, signal unix.Signal) (helpers.Handler, error) {
 	signalSlot.Lock()
 	defer signalSlot.Unlock()
 	check := bpf.UsSignalCheck{Directory: uint32(dir.Fd()), Signal: uint32(signal)}
@@ -156,23 +206,30 @@ func (d *driver) handlerOf(p *runtime.Process, dir *os.File, signal unix.Signal)
 	return helpers.Handler{Address: check.Handler, Flags: check.Flags}, err
 }
 
-func (d *driver) Detach(p *runtime.Process) {
+// Detach makes the helper inert.
+func (d *Driver) Detach(p *runtime.Process) {
 	if state := runtime.StateOf[process](p); state.stop != nil {
 		state.stop()
 	}
 }
 
-func (d *driver) Note(p *runtime.Process) string {
-	if helper, ok := runtime.StateOf[process](p).helper.Load().(fallible); ok {
+// Note says why no helper is at work, or is "".
+func (d *Driver) Note(p *runtime.Process) string {
+	now := runtime.StateOf[process](p).progress.Load()
+	if now == nil {
+		now = &progress{note: d.without(errors.New("attaching is off"))}
+	}
+	if helper, ok := now.helper.(fallible); ok {
 		if err := helper.Err(); err != nil {
 			return err.Error()
 		}
 	}
-	if d.helped.Lookup(p.PID, new(uint8)) == nil {
+	if !now.withdrawn && d.helped.Lookup(p.PID, new(uint8)) == nil {
 		return ""
 	}
-	if note, ok := runtime.StateOf[process](p).note.Load().(string); ok {
-		return note
-	}
-	return "without its helper, " + d.Kernel.WithoutParent() + "; use underspan exec or --attach-helpers"
+	return now.note
+}
+
+func (d *Driver) without(cause error) string {
+	return fmt.Sprintf("without its helper, %s; %v", d.Kernel.WithoutParent(), cause)
 }
