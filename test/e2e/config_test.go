@@ -194,7 +194,8 @@ func TestSwitchingUnderLoadHarmsNoRequest(t *testing.T) {
 	const path = "/relay/relay/echo/"
 	want := first.Do(t, h.Request{Path: path}).Echo(t).Digest
 	agent.IgnoreSpans()
-	agent.Tolerate("switched_off")
+	// Tracing is switched off again before it has found its place on the connections.
+	agent.Tolerate("switched_off", "position_unknown")
 
 	const connections = 4
 	stop, failure := make(chan struct{}), make(chan error, connections)

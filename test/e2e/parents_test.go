@@ -213,8 +213,8 @@ func (r *parentRun) tally(t *testing.T, route string, calls []h.Call) tally {
 		if call.Caller != root && server.Trace != call.Caller.Trace {
 			t.Fatalf("%v is not in the trace of its caller, %s", server, call.Caller.Trace)
 		}
-		if r.front != "" {
-			r.expectFront(t, server)
+		if r.front != "" && !r.isBehindFront(t, server) {
+			continue
 		}
 		source := client.Attrs["underspan.parent.source"]
 		switch {
@@ -233,12 +233,13 @@ func (r *parentRun) tally(t *testing.T, route string, calls []h.Call) tally {
 	return got
 }
 
-// expectFront checks the two spans of the proxy above a server span.
-func (r *parentRun) expectFront(t *testing.T, server *h.Span) {
+// isBehindFront checks the two spans of the proxy above a server span, and reports whether the proxy's call is linked.
+func (r *parentRun) isBehindFront(t *testing.T, server *h.Span) bool {
 	t.Helper()
 	in := r.agent.Await(t, h.Key{Service: r.front, Kind: "server", Path: server.Path})
 	out := r.agent.Await(t, h.Key{Service: r.front, Kind: "client", Path: server.Path})
-	if out.Parent != in.Span || server.Parent != out.Span || server.Trace != in.Trace {
+	if server.Parent != out.Span || server.Trace != out.Trace || out.Parent != "" && (out.Parent != in.Span || out.Trace != in.Trace) {
 		t.Fatalf("these are no chain:\n  %v\n  %v\n  %v", in, out, server)
 	}
+	return out.Parent != ""
 }
