@@ -126,7 +126,7 @@ func (t *Tracer) drain(handle func(*event.Event)) error {
 			return err
 		}
 		r.busy = began
-		if !t.takeNews(&r.event) && !t.visits.take(&r.event) {
+		if (r.event.Kind < event.Fork || !t.takeNews(&r.event)) && !t.visits.take(&r.event) {
 			handle(&r.event)
 		}
 	}

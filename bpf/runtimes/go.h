@@ -32,20 +32,21 @@ INLINE void go_responds(struct work *w, const struct conn *conn)
 			       ? user_word(own->server + own->route.cur_req)
 			       : 0;
 
-	go_work(w)->response = response;
-	if (first)
-		go_report_route(w, conn, response);
+	read_go_response(go_work(w), response);
+	if (first && response)
+		go_report_route(w, conn);
 }
 
 // A request's name is the address of its context.
 INLINE u64 go_name(struct work *w, struct conn *conn)
 {
 	const struct go_conn *own = go_conn(conn);
-	u64 response = go_work(w)->response;
+	const struct go_work *work = go_work(w);
 
 	request_conn(conn)->nameless = !own->mark;
 	request_work(w)->ended.mark = own->mark;
-	return own->mark && response ? context_of_cancel(response + own->route.cancel) : 0;
+	return own->mark && work->response ? context_of_closure(go_response_field(work, own->route.cancel))
+					   : 0;
 }
 
 INLINE void go_stream_responds(u32 slot, const struct conn *conn, u32 stream)

@@ -82,9 +82,14 @@ INLINE u64 calling_goroutine(const struct go_layout *go)
 }
 
 // A CancelFunc is a closure over its context.
+INLINE u64 context_of_closure(u64 cancel)
+{
+	return user_word(cancel + 8);
+}
+
 INLINE u64 context_of_cancel(u64 field)
 {
-	return user_word(user_word(field) + 8);
+	return context_of_closure(user_word(field));
 }
 
 // Tells a context from another object that later has its address, by its parent's type and address.

@@ -35,13 +35,14 @@ INLINE void report_route(struct work *w, u32 seq, u32 len)
 }
 
 // At the first write of an HTTP/1 response. The server flushes that before it lets go of the request.
-INLINE void go_report_route(struct work *w, const struct conn *conn, u64 response)
+INLINE void go_report_route(struct work *w, const struct conn *conn)
 {
 	const struct route_offsets *to = &go_conn(conn)->route;
 
-	if (response && to->pattern)
-		report_route(w, conn->answered,
-			     read_route(w, user_word(response + to->request), to->pattern, to->text));
+	if (to->pattern)
+		report_route(
+			w, conn->answered,
+			read_route(w, go_response_field(go_work(w), to->request), to->pattern, to->text));
 }
 
 // Tells an http.Request from another object that later has its address.

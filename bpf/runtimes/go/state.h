@@ -38,14 +38,29 @@ struct go_work {
 	struct go_streams paths;
 	// What the last path has led to, and where in the program's memory.
 	u64 value, value_at;
-	// For net/http's server: the response that is leaving, and the text of its request's pattern.
-	u64 response;
+	// For net/http's server: the response that is leaving, its first words, and the text of its request's
+	// pattern.
+	u64 response, response_words[8];
 	struct iovec pattern;
 };
 
 PART(conn, go);
 PART(http2_stream, go);
 PART(work, go);
+
+// A read of the program's memory is dear, so one takes all the fields that are usually wanted.
+INLINE void read_go_response(struct go_work *own, u64 response)
+{
+	own->response = response;
+	if (response)
+		bpf_probe_read_user(own->response_words, sizeof(own->response_words), (void *)response);
+}
+
+INLINE u64 go_response_field(const struct go_work *own, u32 offset)
+{
+	return offset < sizeof(own->response_words) ? own->response_words[BOUND(offset / 8, 7)]
+						    : user_word(own->response + offset);
+}
 
 // The agent fills in a layout only for a Go program that it has understood.
 INLINE const struct go_layout *go_layout_of(const struct runtime *runtime)
