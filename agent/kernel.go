@@ -26,6 +26,7 @@ type tracer interface {
 	LeaveToSDK(pid uint32) error
 	GuardHelpers(func(pid uint32, runtime string) (<-chan struct{}, error))
 	PendingHelpers() int
+	HelperRemedy(pid uint32) string
 	Pending(event.Conn, uint32) bool
 	Quiet(event.Conn) bool
 	Features() []report.Feature

@@ -184,7 +184,8 @@ func (s *stages) status() admin.Status {
 	processes := s.processes.Processes()
 	parents, traffic := s.correlator.Traffic()
 	for i := range processes {
-		processes[i].Traffic = traffic[processes[i].PID]
+		p := &processes[i]
+		p.Traffic, p.Remedy = traffic[p.PID], s.tracer.HelperRemedy(p.PID)
 	}
 	return admin.Status{
 		Version: s.version, Hooks: s.tracer.Hooks(), Destination: s.pipeline.Destination(), ExportProblems: s.pipeline.Problems(),

@@ -22,3 +22,15 @@ func (t *Tracer) PendingHelpers() (n int) {
 	}
 	return n
 }
+
+// HelperRemedy says how a process that has been refused a helper can get one, or is "".
+func (t *Tracer) HelperRemedy(pid uint32) string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if p := t.processes[pid]; p != nil && p.exe != nil {
+		if d, ok := p.exe.driver.(*helper.Driver); ok {
+			return d.Remedy(p.driven)
+		}
+	}
+	return ""
+}

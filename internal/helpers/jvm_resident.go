@@ -144,14 +144,14 @@ func (t *target) openRegular(name string) (f *os.File, owner int) {
 	return f, int(stat.Uid)
 }
 
-// openLifeline returns nil unless an agent has made the file, since the process may hold any other under that name.
+// openLifeline returns nil unless an agent or the helper has made the file, since the process may hold any other under that name.
 func (t *target) openLifeline(name string) *os.File {
 	f, owner := t.openRegular(name)
 	if f == nil {
 		return nil
 	}
 	defer f.Close()
-	if magic, _ := io.ReadAll(io.LimitReader(f, int64(len(lifelineMagic)))); owner != os.Geteuid() || string(magic) != lifelineMagic {
+	if magic, _ := io.ReadAll(io.LimitReader(f, int64(len(lifelineMagic)))); owner != os.Geteuid() && !t.runsAs(owner) || string(magic) != lifelineMagic {
 		return nil
 	}
 	writable, _ := os.OpenFile(pathOf(f), os.O_RDWR|unix.O_NONBLOCK, 0)

@@ -26,6 +26,8 @@ type Attachment struct {
 	TLS []string `json:"tls,omitempty"`
 	// Note is anything else that limits the tracing of this process.
 	Note string `json:"note,omitempty"`
+	// Remedy is for the Note.
+	Remedy string `json:"remedy,omitempty"`
 }
 
 // Losses counts what was lost since the start, by reason. Reasons are snake_case and come from a fixed

@@ -97,6 +97,9 @@ func (s *Status) Print(w io.Writer) error {
 		if p.Note != "" {
 			page.Row("", "", "", "", "", "note: "+p.Note)
 		}
+		if p.Remedy != "" {
+			page.Row("", "", "", "", "", "remedy: "+p.Remedy)
+		}
 		if p.SDK {
 			page.Row("", "", "", "", "", "note: exports through its own SDK, so its requests feed only the metrics")
 		}

@@ -26,7 +26,7 @@ func (a *app) rootCommand() *cobra.Command {
 	root.SetVersionTemplate(a.versionLine())
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return misuse(cmd, err.Error()) })
 	root.AddCommand(a.runCommand(), a.execCommand(), a.doctorCommand(), a.configCommand(), a.statusCommand(),
-		a.topCommand(), a.tracesCommand(), a.viewCommand(), a.versionCommand())
+		a.topCommand(), a.tracesCommand(), a.viewCommand(), a.helpersCommand(), a.versionCommand())
 	return root
 }
 

@@ -32,6 +32,8 @@ const (
 	firstPause, pendingPause, longestPause = time.Second, 2 * time.Second, 30 * time.Second
 )
 
+var errOff = errors.New("attaching is off")
+
 // Attacher loads a helper into a running process, and returns what makes it inert.
 type Attacher func(context.Context, helpers.Process) (io.Closer, error)
 
@@ -63,8 +65,12 @@ type process struct {
 // progress says what has become of the attaching.
 type progress struct {
 	note string
+	// forbidden takes the place of the note if no helper may be attached.
+	forbidden error
 	// withdrawn is set if a helper that has announced itself is inert, because the Guard has refused since.
 	withdrawn bool
+	// refused is set if loading the helper as the process starts may be the remedy.
+	refused bool
 	// helper is what the Attacher returned.
 	helper io.Closer
 }
@@ -98,7 +104,7 @@ func (d *Driver) Pending() int { return int(d.pending.Load()) }
 // Attach starts a goroutine that lasts until Detach.
 func (d *Driver) Attach(p *runtime.Process, _ content.File) error {
 	state := runtime.StateOf[process](p)
-	if d.signals.Program == nil || state.stop != nil {
+	if state.stop != nil {
 		return nil
 	}
 	dir, err := os.Open(fmt.Sprintf("/proc/%d", p.PID))
@@ -133,21 +139,31 @@ func (d *Driver) describe(p *runtime.Process, dir *os.File, state *process) help
 	}
 }
 
-// attend has a helper at work whenever the Guard allows it.
+// attend has a helper at work if the process has asked for one, and otherwise whenever the Guard allows it.
 func (d *Driver) attend(ctx context.Context, p *runtime.Process, target helpers.Process, state *process) {
-	d.Guard.while(ctx, p, func(ctx context.Context) { d.help(ctx, p, target, state) }, func(cause error) {
+	refuse := func(cause error) {
 		last := state.progress.Load()
-		state.progress.Store(&progress{note: d.without(cause), withdrawn: last.withdrawn || last.helper != nil})
+		state.progress.Store(&progress{forbidden: cause, refused: true, withdrawn: last.withdrawn || last.helper != nil})
 		state.settle()
-	})
+	}
+	switch standby, known := helpers.Standbys[p.Program.Name]; {
+	case known && standby.LoadedBy(ctx, target):
+		d.help(ctx, p, state, false, func() (io.Closer, error) { return standby.Wake(ctx, target) })
+	case d.signals.Program == nil:
+		refuse(errOff)
+	default:
+		d.Guard.while(ctx, p, func(ctx context.Context) {
+			d.help(ctx, p, state, true, func() (io.Closer, error) { return d.attach(ctx, target) })
+		}, refuse)
+	}
 }
 
-// help attaches a helper, and keeps it at work until ctx ends.
-func (d *Driver) help(ctx context.Context, p *runtime.Process, target helpers.Process, state *process) {
+// help gets a helper from try, and keeps it at work until ctx ends. enters says that try attaches it.
+func (d *Driver) help(ctx context.Context, p *runtime.Process, state *process, enters bool, try func() (io.Closer, error)) {
 	state.progress.Store(&progress{note: attaching})
-	helper, err := d.attach(ctx, target)
+	helper, err := try()
 	for pause := firstPause; errors.Is(err, helpers.ErrPostponed); pause = min(2*pause, longestPause) {
-		state.progress.Store(&progress{note: "no helper is attached yet, and it will be tried again: " + err.Error()})
+		state.progress.Store(&progress{note: "no helper is attached yet, and it will be tried again: " + err.Error(), refused: enters})
 		if pause > pendingPause {
 			state.settle()
 		}
@@ -156,7 +172,7 @@ func (d *Driver) help(ctx context.Context, p *runtime.Process, target helpers.Pr
 			return
 		case <-time.After(pause):
 		}
-		helper, err = d.attach(ctx, target)
+		helper, err = try()
 	}
 	switch {
 	case err == nil:
@@ -165,7 +181,7 @@ func (d *Driver) help(ctx context.Context, p *runtime.Process, target helpers.Pr
 	case errors.Is(err, helpers.ErrPreloaded):
 		state.progress.Store(&progress{note: "its helper was to load as it started, and has not yet; the runtime may be too old"})
 	default:
-		state.progress.Store(&progress{note: "no helper was attached: " + err.Error()})
+		state.progress.Store(&progress{note: "no helper was attached: " + err.Error(), refused: enters})
 		if _, alive := runtime.Running(p.PID); alive && ctx.Err() == nil {
 			d.Kernel.Warn("cannot attach a helper", "pid", p.PID, "error", err)
 		}
@@ -217,7 +233,7 @@ func (d *Driver) Detach(p *runtime.Process) {
 func (d *Driver) Note(p *runtime.Process) string {
 	now := runtime.StateOf[process](p).progress.Load()
 	if now == nil {
-		now = &progress{note: d.without(errors.New("attaching is off"))}
+		now = &progress{forbidden: errOff}
 	}
 	if helper, ok := now.helper.(fallible); ok {
 		if err := helper.Err(); err != nil {
@@ -227,9 +243,8 @@ func (d *Driver) Note(p *runtime.Process) string {
 	if !now.withdrawn && d.helped.Lookup(p.PID, new(uint8)) == nil {
 		return ""
 	}
+	if now.forbidden != nil {
+		return fmt.Sprintf("without its helper, %s; %v", d.Kernel.WithoutParent(), now.forbidden)
+	}
 	return now.note
-}
-
-func (d *Driver) without(cause error) string {
-	return fmt.Sprintf("without its helper, %s; %v", d.Kernel.WithoutParent(), cause)
 }

@@ -1,7 +1,9 @@
 package underspan.boot;
 
 import java.io.DataInputStream;
+import java.io.File;
 import java.io.IOException;
+import java.io.RandomAccessFile;
 import java.lang.instrument.Instrumentation;
 import java.lang.reflect.Field;
 import java.lang.reflect.Method;
@@ -29,9 +31,42 @@ public final class Loader extends ClassLoader {
     public static void premain(String unused, Instrumentation instrumentation) {
         try {
             String url = Loader.class.getResource("Loader.class").getPath();
-            start(url.substring("file:".length(), url.indexOf('!')), null, instrumentation);
+            String jar = url.substring("file:".length(), url.indexOf('!'));
+            if (jar.endsWith("/underspan.jar")) {
+                standBy(jar, instrumentation);
+            } else {
+                start(jar, null, instrumentation);
+            }
         } catch (Throwable e) {
             // The application runs as it would have.
+        }
+    }
+
+    /**
+     * Starts with a lifeline of the JVM's own, for an agent that may come later. That is a copy of the order beside the jar,
+     * so the classes are patched before the application runs. Whoever can write to it can run code here.
+     */
+    private static void standBy(String jar, Instrumentation instrumentation) throws IOException, ReflectiveOperationException {
+        for (String home : new String[] {"/tmp", "/dev/shm"}) {
+            File directory = new File(home, ".underspan-standby-" + System.nanoTime());
+            File lifeline = new File(directory, "jvm");
+            if (!directory.mkdir()) {
+                continue;
+            }
+            try (RandomAccessFile order = new RandomAccessFile(jar + ".order", "r")) {
+                if (directory.setExecutable(false, false) && directory.setExecutable(true) && lifeline.createNewFile()) {
+                    byte[] bytes = new byte[(int) order.length()];
+                    order.readFully(bytes);
+                    try (RandomAccessFile copy = new RandomAccessFile(lifeline, "rw")) {
+                        copy.write(bytes);
+                    }
+                    start(jar, directory.getPath(), instrumentation);
+                }
+                return;
+            } finally {
+                lifeline.delete();
+                directory.delete();
+            }
         }
     }
 
