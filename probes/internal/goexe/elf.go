@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // maxRelocs bounds the relative relocations.

@@ -8,7 +8,7 @@ import (
 	"io"
 	"sort"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 const (

@@ -6,9 +6,9 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/underspan/underspan/internal/elffile"
 	"github.com/underspan/underspan/probes/internal/bpf"
 	"github.com/underspan/underspan/probes/internal/content"
-	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 // maxSection bounds how much of a section is read.

@@ -6,7 +6,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // Binary lends this package's walk through machine code to those that probe other native code.

@@ -8,7 +8,7 @@ import (
 	"io"
 	"slices"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // Bounds on the code that is looked at in one file.

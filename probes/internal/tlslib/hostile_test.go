@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // withCode returns a program that has one function, at address 0x1000, and the file's bytes at their own offsets.

@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/underspan/underspan/internal/elffile"
 	"github.com/underspan/underspan/internal/testenv"
-	"github.com/underspan/underspan/probes/internal/elffile"
 )
 
 const (

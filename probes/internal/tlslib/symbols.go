@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // functions returns the addresses of those of the names that the file defines. It spares .symtab, which may be

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/underspan/underspan/probes/internal/elffile"
+	"github.com/underspan/underspan/internal/elffile"
 )
 
 // Op says what a function does and how it gives its result. The first three arguments are the session, the buffer

@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"io"
 
+	"github.com/underspan/underspan/internal/elffile"
 	"github.com/underspan/underspan/probes/internal/bpf"
-	"github.com/underspan/underspan/probes/internal/elffile"
 	"github.com/underspan/underspan/probes/internal/tlslib"
 )
 
