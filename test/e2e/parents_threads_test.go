@@ -44,7 +44,7 @@ func startPHP(t *testing.T, s *parentStage, network, script string) *h.Process {
 		}
 		return nil
 	})
-	s.service, s.front = "php-fpm8.2", "nginx" // Both overwrite their environment.
+	s.service, s.front = "php-fpm8.2", "nginx"
 	config := fillIn(t, "nginx-php.conf", "@LISTEN@", addr, "@FPM@", upstream, "@SCRIPT@", h.Bin(script), "@BACKEND@", s.backend)
 	return startNginx(t, s.Place, config).Listening(t, addr)
 }

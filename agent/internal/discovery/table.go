@@ -53,6 +53,15 @@ func (t *Tracker) read(pid uint32, comm string, at int64, last *site) *process {
 			_, err := os.Lstat(proc.Path(pid, "root") + path)
 			return err == nil
 		},
+		Root: proc.Root(pid),
+	}
+	found.MovedEnviron = func() []string {
+		own := proc.MovedEnviron(pid)
+		// A worker may have been left none of the variables that its server was started with.
+		if proc.Exe(stat.Parent) == found.Exe {
+			return append(own, proc.MovedEnviron(stat.Parent)...)
+		}
+		return own
 	}
 	return &process{pid: pid, id: identity.Of(found), site: where, provisional: len(found.Args) == 0}
 }

@@ -98,7 +98,7 @@ func (t *Tracker) Handle(e *event.Event) bool {
 	switch e.Kind {
 	case event.Fork:
 		if parent := t.lookup(e.Parent); parent != nil {
-			t.follow(e, &process{pid: e.PID, id: parent.id, site: parent.site, provisional: parent.provisional})
+			t.follow(e, &process{pid: e.PID, id: parent.id, site: parent.site, provisional: parent.provisional || parent.id.NamesItsForks})
 		} else {
 			t.follow(e, t.read(e.PID, e.Comm, e.Time, nil))
 		}

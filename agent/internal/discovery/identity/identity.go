@@ -1,10 +1,11 @@
 // Package identity works out what to call a process, and describes it as a resource. Command lines and
 // environments can hold secrets: this package is the only one that looks into them, and it lets out
-// nothing but a program's name, the two OpenTelemetry variables and whether there are signs of an SDK.
+// nothing but a program's name, the two OpenTelemetry settings and whether there are signs of an SDK.
 package identity
 
 import (
 	"cmp"
+	"io/fs"
 	"net/url"
 	"path"
 	"slices"
@@ -30,6 +31,13 @@ type Process struct {
 	Args, Environ  []string
 	// Exists reports whether an absolute path names something in the process's file system.
 	Exists func(path string) bool
+	// Root is that file system.
+	Root fs.FS
+	// MovedEnviron finds the variables of a process that has overwritten them with a title.
+	MovedEnviron func() []string
+
+	// properties are a JVM's system properties.
+	properties map[string]string
 }
 
 // Identity is what a process shares with the copies that it forks.
@@ -46,6 +54,8 @@ type Identity struct {
 	// Retitled says that the process had overwritten its command line, which often destroys its
 	// environment too, so that an earlier reading is worth more.
 	Retitled bool
+	// NamesItsForks says that each copy may be given variables of its own, as the workers of PHP-FPM's pools are.
+	NamesItsForks bool
 }
 
 // Of identifies a process. The result refers to none of p's memory.
@@ -54,10 +64,17 @@ func Of(p Process) *Identity {
 	if p.Exe != "" {
 		id.Executable = clean(path.Base(p.Exe), maxName)
 	}
+	id.NamesItsForks = strings.HasPrefix(id.Executable, "php-fpm")
+	if id.Retitled && p.MovedEnviron != nil {
+		p.Environ = append(p.MovedEnviron(), p.Environ...)
+	}
+	if id.Executable == "java" && len(p.Args) > 0 {
+		p.Args, p.properties = p.withJavaOptions()
+	}
 	id.MayHaveSDK, id.NoSDK = p.setsUpSDK(), p.disablesSDK()
 	var named string
-	named, id.Attrs, _ = parseAttrs(p.getenv("OTEL_RESOURCE_ATTRIBUTES"))
-	named = cmp.Or(p.getenv("OTEL_SERVICE_NAME"), named)
+	named, id.Attrs, _ = parseAttrs(cmp.Or(p.properties["otel.resource.attributes"], p.getenv("OTEL_RESOURCE_ATTRIBUTES")))
+	named = cmp.Or(p.properties["otel.service.name"], p.getenv("OTEL_SERVICE_NAME"), named)
 	if id.Declared = named != ""; !id.Declared {
 		named = p.programName()
 	}

@@ -19,7 +19,7 @@ func process(exe, line string, environ ...string) Process {
 	for i := range args {
 		args[i] = strings.ReplaceAll(args[i], "\x00", " ")
 	}
-	files := words("/srv/shop /srv/shop/worker.js /srv/shop/bin/www /venv/bin/celery /venv/bin/gunicorn /venv/bin/uvicorn /dev/stdin")
+	files := words("/srv/shop /srv/shop/worker.js /srv/shop/bin/www /venv/bin/celery /venv/bin/puma /venv/bin/gunicorn /venv/bin/uvicorn /dev/stdin")
 	return Process{
 		Exe: "/usr/bin/" + exe, Cwd: "/srv/shop", Comm: exe, Args: args, Environ: environ,
 		Exists: func(path string) bool { return slices.Contains(files, path) },
@@ -80,6 +80,9 @@ var commandLines = []struct{ exe, line, want string }{
 
 	{"ruby3.1", "ruby -I lib mailer.rb", "mailer"},
 	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)", "puma"},
+	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)_ [shop]", "shop"},
+	{"ruby3.1", "puma:_ cluster_ worker_ 0:_ 12_ [root]", "shop"},
+	{"ruby3.1", "ruby /venv/bin/puma -b Hunter2", "shop"},
 	{"perl", "perl -le Hunter2.pl", "perl"},
 	{"php8.2", "php -d pass=Hunter2 -S localhost:80 router.php", "router"},
 	{"dotnet", "dotnet exec Shop.Api.dll", "Shop.Api"},

@@ -51,6 +51,8 @@ type syntax struct {
 	valuedLong []string
 	// verbs may come before the script.
 	verbs []string
+	// servers are scripts that serve the project in the working directory.
+	servers []string
 }
 
 var (
@@ -60,7 +62,10 @@ var (
 			--title --input-type --inspect-port --openssl-config --icu-data-dir --watch-path --config --preload`),
 		verbs: words("run serve"),
 	}
-	ruby   = syntax{inline: "e", valued: "IrCE", valuedLong: words("--encoding --enable --disable")}
+	ruby = syntax{
+		inline: "e", valued: "IrCE", valuedLong: words("--encoding --enable --disable"),
+		servers: words("bundle puma rackup rails unicorn"),
+	}
 	perl   = syntax{inline: "eE", valued: "IMm"}
 	php    = syntax{inline: "rBRE", valued: "cdzSt"}
 	shell  = syntax{inline: "cs", valued: "oO", valuedLong: words("--rcfile --init-file")}
@@ -95,6 +100,8 @@ func (s syntax) program(p Process, args []string) string {
 			}
 			doubtful = false
 		case slices.Contains(s.verbs, arg):
+		case p.isProgram(arg) && slices.Contains(s.servers, path.Base(arg)):
+			return cmp.Or(project(p.Cwd), path.Base(arg))
 		case p.isProgram(arg):
 			return p.fromFile(arg)
 		case doubtful:
@@ -214,61 +221,4 @@ func (p Process) fromApp(app, dir string) string {
 		return ""
 	}
 	return p.fromModule(module, dir)
-}
-
-var (
-	javaClass  = regexp.MustCompile(`^([a-z_]\w*\.)*[A-Z][\w$]*$`)
-	javaModule = regexp.MustCompile(`^[A-Za-z_][\w.]*$`)
-	javaValued = words(`-cp -classpath --class-path -p --module-path --upgrade-module-path --add-modules
-		--add-opens --add-exports --add-reads --patch-module --limit-modules --enable-native-access --source`)
-)
-
-func java(p Process, args []string) string {
-	// An argument file may name the main class, and the words after it then belong to the application.
-	afterFile := false
-	for i := 0; i < len(args); i++ {
-		arg, next := args[i], ""
-		if i+1 < len(args) {
-			next = args[i+1]
-		}
-		switch {
-		case arg == "-jar":
-			if !p.isProgram(next) {
-				return ""
-			}
-			return p.fromFile(path.Join(path.Dir(next), versionSuffix.ReplaceAllString(path.Base(next), "")))
-		case arg == "-m" || arg == "--module":
-			return fromJavaModule(next)
-		case strings.HasPrefix(arg, "--module="):
-			return fromJavaModule(strings.TrimPrefix(arg, "--module="))
-		case slices.Contains(javaValued, arg):
-			i++
-		case strings.HasPrefix(arg, "-"):
-		case strings.HasPrefix(arg, "@"):
-			afterFile = true
-		case strings.HasSuffix(arg, ".java"):
-			return p.fromFile(arg)
-		case javaClass.MatchString(arg) && (!afterFile || strings.Count(arg, ".") > 1):
-			return fromJavaClass(arg)
-		default:
-			return ""
-		}
-	}
-	return ""
-}
-
-func fromJavaModule(arg string) string {
-	module, _, _ := strings.Cut(arg, "/")
-	return javaModule.FindString(module)
-}
-
-// fromJavaClass returns a class's simple name or, for one like Main, the last part of its package.
-func fromJavaClass(class string) string {
-	parts := strings.Split(class, ".")
-	for _, part := range slices.Backward(parts) {
-		if !isGeneric(part) {
-			return part
-		}
-	}
-	return parts[len(parts)-1]
 }

@@ -18,6 +18,7 @@ var (
 
 	titleName     = regexp.MustCompile(`^[A-Za-z][\w.@+-]*$`)
 	gunicornTitle = regexp.MustCompile(`^gunicorn: \w+ \[([^\]]+)\]`)
+	pumaTitle     = regexp.MustCompile(`^puma[: ].*\[([\w.@+-]+)\]\s*$`)
 	versionSuffix = regexp.MustCompile(`[-_]v?\d+\.\d.*$`)
 )
 
@@ -55,6 +56,10 @@ func (p Process) retitled() bool {
 func (p Process) fromTitle(title string) string {
 	if m := gunicornTitle.FindStringSubmatch(title); m != nil {
 		return cmp.Or(p.fromApp(m[1], ""), "gunicorn")
+	}
+	if m := pumaTitle.FindStringSubmatch(title); m != nil {
+		// Unless it was given one, Puma's tag is the name of the directory that it was started in, before any --dir.
+		return cmp.Or(project(p.Cwd), project(m[1]), "puma")
 	}
 	word, _, _ := strings.Cut(title, " ")
 	word = path.Base(strings.TrimSuffix(word, ":"))
@@ -95,7 +100,7 @@ func (p Process) fromModule(module, dir string) string {
 
 // project returns the name of the project that dir belongs to, or "".
 func project(dir string) string {
-	for slices.Contains(layoutDirs, path.Base(dir)) {
+	for slices.Contains(layoutDirs, path.Base(dir)) || path.Base(dir) == "releases" || path.Base(path.Dir(dir)) == "releases" {
 		dir = path.Dir(dir)
 	}
 	name := path.Base(dir)

@@ -26,6 +26,8 @@ var (
 	// loaderVariables can load a library into a program that does not ask for it.
 	loaderVariables = words(`JAVA_TOOL_OPTIONS JDK_JAVA_OPTIONS NODE_OPTIONS PYTHONPATH RUBYOPT DOTNET_STARTUP_HOOKS
 		CORECLR_PROFILER_PATH`)
+	// namingProperties takes out the JVM's options that may be meant for the agent.
+	namingProperties = strings.NewReplacer("-dotel.service.name=", "", "-dotel.resource.attributes=", "")
 	// exporterPackages are the Node packages that can export spans, or bring in those that do.
 	exporterPackages = words(`@opentelemetry/sdk-node @opentelemetry/auto-instrumentations-node @opentelemetry/exporter-zipkin
 		@opentelemetry/exporter-trace-otlp-http @opentelemetry/exporter-trace-otlp-proto @opentelemetry/exporter-trace-otlp-grpc
@@ -87,7 +89,7 @@ func (p Process) findsExporterPackage(place string) bool {
 }
 
 func loadsSDK(text string) bool {
-	text = strings.ToLower(text)
+	text = namingProperties.Replace(strings.ToLower(text))
 	return strings.Contains(text, "opentelemetry") || strings.Contains(text, "-dotel.") ||
 		strings.Contains(text, "-javaagent:") && strings.Contains(text, "otel")
 }
