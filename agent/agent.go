@@ -5,7 +5,10 @@ import (
 	"context"
 	"io"
 	"log/slog"
+	"maps"
 	"os"
+	"slices"
+	"strings"
 
 	"github.com/underspan/underspan/agent/internal/cli"
 	"github.com/underspan/underspan/agent/internal/config"
@@ -41,8 +44,19 @@ func (a *app) Open(cfg *config.Config, o cli.OpenOptions) (cli.Stages, error) {
 	return s, nil
 }
 
-func (a *app) CheckExport(cfg *config.Config, log *slog.Logger) error {
-	return export.Check(a.exportOptions(cfg, log))
+func (a *app) CheckExport(cfg *config.Config, log *slog.Logger) ([]config.Setting, error) {
+	options, read := a.exportOptions(cfg, log), map[string]config.Setting{}
+	options.Getenv = func(name string) string {
+		value := a.getenv(name)
+		if trimmed := strings.TrimSpace(value); trimmed != "" && (strings.HasPrefix(name, "OTEL_") || strings.HasPrefix(name, "UNDERSPAN_")) {
+			read[name] = config.ExportVariable(name, trimmed)
+		}
+		return value
+	}
+	if err := export.Check(options); err != nil {
+		return nil, err
+	}
+	return slices.SortedFunc(maps.Values(read), func(a, b config.Setting) int { return strings.Compare(a.Name, b.Name) }), nil
 }
 
 func (a *app) Features(cfg *config.Config, log *slog.Logger) []report.Feature {

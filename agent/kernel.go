@@ -29,6 +29,7 @@ type tracer interface {
 	HelperRemedy(pid uint32) string
 	Pending(event.Conn, uint32) bool
 	Quiet(event.Conn) bool
+	Connections() map[uint32]report.Connections
 	Features() []report.Feature
 	Hooks() string
 	Losses() report.Losses

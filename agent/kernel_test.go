@@ -107,6 +107,8 @@ func (*fakeKernel) LeaveToSDK(uint32) error { return nil }
 
 func (*fakeKernel) GuardHelpers(func(uint32, string) (<-chan struct{}, error)) {}
 
+func (*fakeKernel) Connections() map[uint32]report.Connections { return nil }
+
 func (*fakeKernel) HelperRemedy(uint32) string { return "" }
 
 func (k *fakeKernel) PendingHelpers() int { return int(k.helpers.Load()) }

@@ -13,7 +13,10 @@ type live struct {
 	*stages
 }
 
-func (l live) Check(cfg *config.Config) error { return l.app.CheckExport(cfg, nil) }
+func (l live) Check(cfg *config.Config) error {
+	_, err := l.app.CheckExport(cfg, nil)
+	return err
+}
 
 func (l live) TellKernel(cfg *config.Config) error {
 	if err := l.tracer.SetSwitches(cfg.Switches); err != nil {

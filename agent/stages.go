@@ -181,12 +181,7 @@ func (s *stages) losses() report.Losses {
 }
 
 func (s *stages) status() admin.Status {
-	processes := s.processes.Processes()
-	parents, traffic := s.correlator.Traffic()
-	for i := range processes {
-		p := &processes[i]
-		p.Traffic, p.Remedy = traffic[p.PID], s.tracer.HelperRemedy(p.PID)
-	}
+	processes, parents := s.describeProcesses()
 	return admin.Status{
 		Version: s.version, Hooks: s.tracer.Hooks(), Destination: s.pipeline.Destination(), ExportProblems: s.pipeline.Problems(),
 		Features: s.tracer.Features(), Processes: processes, Parents: parents,

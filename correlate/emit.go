@@ -33,6 +33,9 @@ func (c *Correlator) SetHooks(h Hooks) {
 // emit hands over a span that has ended. It is Sampled there only if it is to be exported at once.
 func (c *Correlator) emit(s *span.Span) {
 	sampled, muted := s.Sampled, c.sdks.Muted(s)
+	if !muted {
+		c.sdks.End(s, c.latest)
+	}
 	s.Sampled = sampled && !muted && c.sdks.Admit(s, c.latest)
 	c.out(s)
 	if c.tail.On() && c.tail.Export != nil && !muted && !s.OwnContext {
@@ -56,4 +59,14 @@ func (c *Correlator) Tick() {
 
 // Traffic returns the calls of all processes since New, and what is known of each process that has had a request.
 // Any goroutine may call it.
-func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) { return c.sdks.Traffic() }
+func (c *Correlator) Traffic() (report.Parents, map[uint32]report.Traffic) {
+	all, byPID := c.sdks.Traffic()
+	c.positions.mu.Lock()
+	defer c.positions.mu.Unlock()
+	for pid, n := range c.positions.waitingIn {
+		traffic := byPID[pid]
+		traffic.Connections.Unproven = n
+		byPID[pid] = traffic
+	}
+	return all, byPID
+}

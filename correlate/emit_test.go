@@ -150,7 +150,8 @@ func TestLinkedShare(t *testing.T) {
 	n.call(otherPID, "/", open{})
 	n.call(99, "/", request).end(200)
 
-	// A process that has gone counts only in the total.
+	// A process that has gone counts only in the total, once a cache has let go of it.
+	n.Expire(n.now, always)
 	runtime.GC()
 	n.Expire(n.now, always)
 	all, byPID := n.Traffic()

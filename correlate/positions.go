@@ -1,6 +1,7 @@
 package correlate
 
 import (
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -42,11 +43,16 @@ type positions struct {
 	store   held.Store
 	// now is the time of the latest tick.
 	now, nextTick int64
+
+	// mu guards waitingIn, which counts those that wait by their process, for status.
+	mu        sync.Mutex
+	waitingIn map[uint32]int
 }
 
 // position is what is known of one connection.
 type position struct {
 	conn  event.Conn
+	pid   uint32
 	slips uint8
 	// open is the number of its requests.
 	open  int
@@ -93,7 +99,7 @@ func (e *evidence) factor() int64 {
 func (ps *positions) begin(conn *connection, e *event.Event, began int64) *position {
 	p, d := conn.position, e.Doubt
 	if p == nil {
-		p = &position{conn: e.Conn, slips: d.Slips, evidence: evidence{since: began, excess: d.Excess}}
+		p = &position{conn: e.Conn, pid: e.PID, slips: d.Slips, evidence: evidence{since: began, excess: d.Excess}}
 		conn.position = p
 	}
 	if p.slips != d.Slips {
@@ -155,22 +161,46 @@ func (ps *positions) hold(r *request, ended int64) bool {
 		return true
 	}
 	if p.spans.Len == 0 {
-		ps.waiting[p.conn], p.heldSince = p, ended
+		p.heldSince = ended
+		ps.startWaiting(p)
 	}
 	ps.store.Add(&p.spans, &r.span)
 	return true
 }
 
+func (ps *positions) startWaiting(p *position) {
+	ps.stopWaiting(p)
+	ps.waiting[p.conn] = p
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if ps.waitingIn == nil {
+		ps.waitingIn = map[uint32]int{}
+	}
+	ps.waitingIn[p.pid]++
+}
+
+func (ps *positions) stopWaiting(p *position) {
+	if p = ps.waiting[p.conn]; p == nil {
+		return
+	}
+	delete(ps.waiting, p.conn)
+	ps.mu.Lock()
+	defer ps.mu.Unlock()
+	if ps.waitingIn[p.pid]--; ps.waitingIn[p.pid] == 0 {
+		delete(ps.waitingIn, p.pid)
+	}
+}
+
 func (ps *positions) prove(p *position) {
 	p.proven = true
 	ps.store.Drain(&p.spans, ps.emit)
-	delete(ps.waiting, p.conn)
+	ps.stopWaiting(p)
 }
 
 func (ps *positions) drop(p *position) {
 	ps.lost.Add(uint64(p.spans.Len))
 	ps.store.Drain(&p.spans, nil)
-	delete(ps.waiting, p.conn)
+	ps.stopWaiting(p)
 }
 
 func (ps *positions) slip(p *position, now int64) {

@@ -193,3 +193,19 @@ func TestTheLargestDecoderMakesRoom(t *testing.T) {
 		t.Errorf("%d sessions were dropped, and the spans are %+v", dropped, r.spans)
 	}
 }
+
+func TestTrafficCountsTheConnectionsThatHoldSpans(t *testing.T) {
+	m := newMidway(t)
+	unproven := func() (n int) {
+		_, byPID := m.Traffic()
+		for _, traffic := range byPID {
+			n += traffic.Connections.Unproven
+		}
+		return n
+	}
+	m.roundTrips(3, time.Millisecond, time.Microsecond)
+	held := unproven()
+	if m.wait(time.Second); held != 1 || unproven() != 0 {
+		t.Errorf("%d while its spans are held, and %d after", held, unproven())
+	}
+}

@@ -76,6 +76,9 @@ INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened, const bool t
 	if (!conn || conn->generation != w->generation) {
 		*opened = w->generation && open_conn(w->sk, w->generation);
 		conn = find_conn(w->sk);
+		// It may never have a request to say whose it is.
+		if (conn && *opened)
+			conn->pid = w->pid;
 	}
 	if (!conn || conn->generation != w->generation) {
 		if (tallies)

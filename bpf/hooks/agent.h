@@ -42,7 +42,9 @@ struct conn_check {
 	u32 seq;
 	u32 pid;
 	bool pending, quiet;
-	u8 pad[2];
+	// Why it gives no spans. The first that is set counts.
+	bool tls_unseen, unfollowed, unknown_protocol;
+	u8 pad[7];
 };
 
 MAP(us_conn_check, ARRAY, u32, struct conn_check, 1);
@@ -55,6 +57,19 @@ INLINE bool is_gone(u64 sk, const struct conn *conn)
 	if (!generation && conn->transport == TRANSPORT_TCP && sock_transport(sk) == TRANSPORT_TCP)
 		return FIELD(sock_common, sk, skc_state) == BPF_TCP_CLOSE;
 	return generation != conn->generation;
+}
+
+INLINE void explain_silence(struct conn_check *check, const struct conn *conn)
+{
+	if (conn->mode == MODE_FRAMED || conn->finished || conn->peer_closed)
+		return;
+	check->tls_unseen = conn->ciphertext && !conn->tls && !conn->session;
+	// A handshake's records say nothing of the plaintext's protocol.
+	if (conn->ciphertext && !conn->tls)
+		return;
+	check->unfollowed = conn->role;
+	check->unknown_protocol =
+		conn->transport == TRANSPORT_TCP && (conn->mode == MODE_IGNORED || conn->failed_openings);
 }
 
 // Drops a connection if its socket is gone, and otherwise describes it. No hook sees a Unix socket close with
@@ -84,6 +99,7 @@ int us_check_conn(struct __sk_buff *skb)
 	check->generation = conn->generation;
 	check->pid = conn->pid;
 	check->quiet = conn->mode == MODE_FRAMED && is_quiet(check->sk, conn);
+	explain_silence(check, conn);
 	if (conn->protocol)
 		check->pending = true;
 	else if (conn->is_http2)

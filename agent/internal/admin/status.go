@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"maps"
@@ -89,20 +90,8 @@ func (s *Status) Print(w io.Writer) error {
 	} else {
 		page.Table("PID", "SERVICE", "RUNTIME", "LINKED", "CARRIER", "WHY")
 	}
-	for _, p := range s.Processes {
-		page.Row(strconv.FormatUint(uint64(p.PID), 10), p.Service, p.Runtime, p.Parents.String(), p.Carrier, p.Why) //nolint:staticcheck // It says which string.
-		if p.Pod != "" {
-			page.Row("", "", "", "", "", "pod: "+p.Pod)
-		}
-		if p.Note != "" {
-			page.Row("", "", "", "", "", "note: "+p.Note)
-		}
-		if p.Remedy != "" {
-			page.Row("", "", "", "", "", "remedy: "+p.Remedy)
-		}
-		if p.SDK {
-			page.Row("", "", "", "", "", "note: exports through its own SDK, so its requests feed only the metrics")
-		}
+	for i := range s.Processes {
+		addProcess(&page, &s.Processes[i])
 	}
 	if len(s.Samplers) > 0 {
 		page.Table("SERVICE", "SAMPLER", "IN FORCE")
@@ -115,6 +104,31 @@ func (s *Status) Print(w io.Writer) error {
 	}
 	page.Features(s.Features)
 	return page.Print(w)
+}
+
+func addProcess(page *display.Page, p *discovery.Process) {
+	// An agent of the first release has no recent counts. Until there are calls, the carrier is the one to be expected.
+	linked, carrier := cmp.Or(p.Recent.Parents, p.Parents), cmp.Or(p.Recent.Carriers.String(), p.Carrier)
+	why := p.Why
+	if p.Carrier == "header" && p.Recent.Carriers.Header < p.Recent.Carriers.Calls() {
+		why = "it can get headers, but not every call has"
+	}
+	page.Row(strconv.FormatUint(uint64(p.PID), 10), p.Service, p.Runtime, linked.String(), carrier, why)
+	add := func(label, text string) {
+		if text != "" {
+			page.Row("", "", "", "", "", label+": "+text)
+		}
+	}
+	add("pod", p.Pod)
+	add("note", p.Note)
+	add("remedy", p.Remedy)
+	if p.SDK {
+		add("note", "exports through its own SDK, so its requests feed only the metrics")
+	}
+	for _, limit := range p.Limits {
+		add("limit", limit.What)
+		add("remedy", limit.Remedy)
+	}
 }
 
 // None is the Summary of counts that are all zero.

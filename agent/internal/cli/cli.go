@@ -34,8 +34,9 @@ type Env struct {
 type Agent interface {
 	// Open starts the stages. An error that is the settings' fault is a UsageError.
 	Open(*config.Config, OpenOptions) (Stages, error)
-	// CheckExport finds the mistakes that Open would in where spans and metrics go.
-	CheckExport(*config.Config, *slog.Logger) error
+	// CheckExport finds the mistakes that Open would in where spans and metrics go, and returns the variables
+	// that are set for that.
+	CheckExport(*config.Config, *slog.Logger) ([]config.Setting, error)
 	// Features tries what the kernel allows.
 	Features(*config.Config, *slog.Logger) []report.Feature
 	// CgroupRoot returns where cgroup v2 is mounted.

@@ -48,10 +48,11 @@ func (a *app) checkConfig(flags *pflag.FlagSet, asJSON bool) error {
 	if cfg.Path() == "" {
 		return UsageError(errors.New("there is no file to check; name one, as in: underspan config check underspan.yaml"))
 	}
-	if err := a.agent.CheckExport(cfg, a.logger(cfg.LogLevel)); err != nil {
-		return UsageError(err)
+	settings, err := a.checkedSettings(cfg)
+	if err != nil {
+		return err
 	}
-	settings := slices.DeleteFunc(cfg.Settings, func(s config.Setting) bool { return s.Origin == config.FromDefault })
+	settings = slices.DeleteFunc(settings, func(s config.Setting) bool { return s.Origin == config.FromDefault })
 	if asJSON {
 		return printJSON(a.Stdout, struct {
 			Settings []config.Setting `json:"settings"`
@@ -67,6 +68,15 @@ func (a *app) checkConfig(flags *pflag.FlagSet, asJSON bool) error {
 		page.Table("The settings are valid. They select nothing, so run needs a selector besides.")
 	}
 	return page.Print(a.Stdout)
+}
+
+// checkedSettings returns the settings, and after them the variables of export, if those are valid too.
+func (a *app) checkedSettings(cfg *config.Config) ([]config.Setting, error) {
+	variables, err := a.agent.CheckExport(cfg, a.logger(cfg.LogLevel))
+	if err != nil {
+		return nil, UsageError(err)
+	}
+	return slices.Concat(cfg.Settings, variables), nil
 }
 
 func addSettings(page *display.Page, settings []config.Setting) {

@@ -32,8 +32,9 @@ func (a *app) doctor(flags *pflag.FlagSet, asJSON bool) error {
 	if err != nil {
 		return err
 	}
-	if err := a.agent.CheckExport(cfg, a.logger(cfg.LogLevel)); err != nil {
-		return UsageError(err)
+	settings, err := a.checkedSettings(cfg)
+	if err != nil {
+		return err
 	}
 	log := slog.New(slog.DiscardHandler) // the report says it all
 	if cfg.LogLevel < slog.LevelInfo {
@@ -46,10 +47,10 @@ func (a *app) doctor(flags *pflag.FlagSet, asJSON bool) error {
 			Version  string           `json:"version"`
 			Settings []config.Setting `json:"settings"`
 			Features []report.Feature `json:"features"`
-		}{a.Version, cfg.Settings, features})
+		}{a.Version, settings, features})
 	} else {
 		var page display.Page
-		addSettings(&page, cfg.Settings)
+		addSettings(&page, settings)
 		page.Features(features)
 		err = page.Print(a.Stdout)
 	}

@@ -208,8 +208,9 @@ type Process struct {
 	Container string `json:"container,omitempty"`
 	Pod       string `json:"pod,omitempty"`
 	report.Attachment
-	// Traffic is for the caller to fill in.
+	// Traffic and Limits are for the caller to fill in.
 	report.Traffic
+	Limits []report.Limit `json:"limits,omitempty"`
 }
 
 // Processes lists the traced processes by PID.

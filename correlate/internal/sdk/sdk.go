@@ -1,5 +1,5 @@
 // Package sdk follows what the requests of each process show: whether it exports spans of its own, which must then
-// not be doubled, and how many of its calls have a parent.
+// not be doubled, and how many of its calls have a parent and a carrier.
 package sdk
 
 import (
@@ -48,6 +48,7 @@ type process struct {
 	// serial tells which of two processes with one PID is the later.
 	serial        uint64
 	calls, linked atomic.Uint64
+	window        window
 	// left is set while its spans are left to its SDK.
 	left atomic.Bool
 
@@ -158,8 +159,7 @@ func (d *Detector) Begin(s *span.Span, began int64, source event.Source, carries
 	if source == event.FromParentProcess || source == event.FromGuessedProcess || s.Kind == span.Server && s.Protocol == span.Database {
 		d.adopted.add(s.Parent)
 	}
-	// A consumer polls for no request.
-	if s.Kind == span.Server || s.Kind == span.Consumer || s.Kind == span.Client && s.Protocol == span.Messaging {
+	if !isCall(s) {
 		return
 	}
 	if s.OwnContext {
@@ -299,7 +299,9 @@ func (d *Detector) Traffic() (all report.Parents, byPID map[uint32]report.Traffi
 	// Linked is read first, so that it never passes Calls.
 	byPID = make(map[uint32]report.Traffic, len(processes))
 	for _, p := range processes {
-		byPID[p.pid] = report.Traffic{Parents: report.Parents{Linked: p.linked.Load(), Calls: p.calls.Load()}, SDK: p.left.Load()}
+		byPID[p.pid] = report.Traffic{
+			Parents: report.Parents{Linked: p.linked.Load(), Calls: p.calls.Load()}, Recent: p.window.read(), SDK: p.left.Load(),
+		}
 	}
 	return report.Parents{Linked: d.linked.Load(), Calls: d.calls.Load()}, byPID
 }

@@ -62,14 +62,17 @@ const (
 )
 
 type UsConnCheck struct {
-	_          structs.HostLayout
-	Sk         uint64
-	Generation uint32
-	Seq        uint32
-	Pid        uint32
-	Pending    bool
-	Quiet      bool
-	Pad        [2]uint8
+	_               structs.HostLayout
+	Sk              uint64
+	Generation      uint32
+	Seq             uint32
+	Pid             uint32
+	Pending         bool
+	Quiet           bool
+	TlsUnseen       bool
+	Unfollowed      bool
+	UnknownProtocol bool
+	Pad             [7]uint8
 }
 
 type UsContext struct {

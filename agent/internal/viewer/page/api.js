@@ -20,7 +20,10 @@
  *   path?: [number, number][], attributes: Attributes, resource: number, links?: {trace: string, span: string}[]}} Span
  * @typedef {{kind: string, span: number, text: string, duration_ns?: number}} Finding
  * @typedef {Summary & {spans: Span[], resources: Attributes[], findings: Finding[]}} Trace
- * @typedef {{processes: {service: string, sdk?: boolean}[] | null, config: {tracing: boolean},
+ * @typedef {{pid: number, service: string, runtime: string, pod?: string, sdk?: boolean, note?: string, remedy?: string,
+ *   recent: {calls: number, linked: number, carriers: {header: number, own_header: number, tcp_option: number, none: number}},
+ *   limits?: {what: string, remedy?: string}[]}} Process
+ * @typedef {{processes: Process[] | null, config: {tracing: boolean},
  *   samplers: {service: string, sampler: string, ratio: number}[] | null,
  *   features: {name: string, available: boolean, lost?: string, remedy?: string}[] | null}} Status
  */

@@ -2,6 +2,7 @@
 
 import { html, notice } from "./dom.js";
 import { mapView } from "./map.js";
+import { processesView } from "./processes.js";
 import { searchView } from "./search.js";
 import { servicesView } from "./services.js";
 import { traceView } from "./trace.js";
@@ -15,6 +16,7 @@ const views = new Map([
   ["services", servicesView],
   ["map", mapView],
   ["search", searchView],
+  ["processes", processesView],
   ["trace", traceView],
 ]);
 
