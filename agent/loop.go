@@ -81,6 +81,7 @@ func (s *stages) newLoop() *loop {
 func (l *loop) read() error {
 	l.events = 0
 	err := l.tracer.Read(l.handler)
+	l.statements.Flush()
 	l.correlator.Tick()
 	l.metadataQueue.Tick()
 	return err

@@ -20,6 +20,7 @@ import (
 	"github.com/underspan/underspan/agent/internal/discovery/kube"
 	"github.com/underspan/underspan/agent/internal/reload"
 	"github.com/underspan/underspan/agent/internal/sampling"
+	"github.com/underspan/underspan/agent/internal/statements"
 	"github.com/underspan/underspan/correlate"
 	"github.com/underspan/underspan/export"
 	"github.com/underspan/underspan/internal/report"
@@ -38,6 +39,7 @@ type stages struct {
 	processes  *discovery.Tracker
 	samplers   *sampling.Samplers
 	correlator *correlate.Correlator
+	statements *statements.Keeper
 	pipeline   *export.Pipeline
 	reloader   *reload.Reloader
 	// cluster is nil without Kubernetes, and metadataQueue is then empty.
@@ -95,6 +97,8 @@ func (a *app) open(cfg *config.Config, o cli.OpenOptions) (_ *stages, err error)
 		Trace: s.placed(s.pipeline.Trace), LeaveToSDK: s.tracer.LeaveToSDK, Now: clock.Boot, Quiet: s.tracer.Quiet,
 	})
 	s.correlator.Configure(cfg.Spans)
+	s.statements = keepStatements(cfg, o)
+	s.correlator.KeepStatements(s.statements)
 	s.reloader = reload.New(live{a, s}, cfg, o.Reload, log)
 	if err = s.processes.CheckPIDs(); err != nil {
 		return nil, cli.UsageError(err)
@@ -147,6 +151,7 @@ func (s *stages) Close() {
 	if s.correlator != nil {
 		s.correlator.Expire(clock.Boot(), s.tracer.Pending)
 		s.correlator.Close()
+		s.statements.Close()
 		s.metadataQueue.Flush()
 	}
 	if s.pipeline != nil {

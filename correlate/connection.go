@@ -63,6 +63,7 @@ func (conn *connection) newDecoder(fresh bool) {
 	c.used.decoderBytes -= conn.size
 	conn.size, conn.decoder = 0, conn.protocol.New(dialog.Conn{
 		Role: conn.role, Fresh: fresh, Shared: &conn.protocol.shared, HTTP: &c.http, Cache: &c.cache, Open: conn, Count: c.countFault,
+		ID: conn.id, Keeper: c.keeper,
 	})
 	conn.late, _ = conn.decoder.(dialog.LateDescriber)
 }

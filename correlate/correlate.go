@@ -20,6 +20,7 @@ import (
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/prepared"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -35,6 +36,7 @@ type Correlator struct {
 	routes route.Finder
 	tail   keep.TailSampler
 	sdks   sdk.Detector
+	keeper prepared.Keeper
 
 	protocols protocols
 	conns     table
@@ -74,6 +76,9 @@ func New(resource func(pid uint32) *span.Resource, emit func(*span.Span)) *Corre
 	return c
 }
 
+// KeepStatements must be called before the first event, if prepared statements are to outlast the agent.
+func (c *Correlator) KeepStatements(keeper prepared.Keeper) { c.keeper = keeper }
+
 // SetClock gives the nanoseconds to add to CLOCK_BOOTTIME to get Unix time. Requests that are already
 // open keep the offset that they began with.
 func (c *Correlator) SetClock(bootToWall int64) { c.bootToWall = bootToWall }
@@ -96,8 +101,8 @@ func (c *Correlator) Handle(e *event.Event) {
 		c.reply(e)
 	case event.Block:
 		c.block(e)
-	case event.Path:
-		c.path(e)
+	case event.Path, event.Table, event.Fields, event.Statement:
+		c.told(e)
 	case event.MessagePart, event.MessageEnd, event.Call:
 		c.framed(e)
 	case event.Route:

@@ -16,11 +16,34 @@ const endGrace = int64(time.Second)
 
 // loseAll drops the open requests, whose ends the kernel could not report. Those of a builtin protocol it has counted.
 func (conn *connection) loseAll(why loss) {
+	conn.endWaiting()
 	for conn.open.len() > 0 {
 		if conn.Drop(conn.Oldest()); !conn.builtin() {
 			conn.c.lost[why].Add(1)
 		}
 	}
+}
+
+// endWaiting emits the streams that have ended, and wait only for a helper to tell how.
+func (conn *connection) endWaiting() {
+	if conn.builtin() {
+		conn.endFunc(func(r *request) bool { return r.Ended != 0 })
+	}
+}
+
+// endFunc removes the requests of a builtin protocol that over accepts. Those that have not ended the kernel has counted.
+func (conn *connection) endFunc(over func(*request) bool) {
+	conn.open.removeFunc(func(r *request) bool {
+		if !over(r) {
+			return false
+		}
+		if conn.c.used.refund(r); r.Ended != 0 {
+			conn.finish(r, 0)
+		} else {
+			conn.c.recycle(r)
+		}
+		return true
+	})
 }
 
 // abort takes an Abort or a Hangup.
@@ -79,14 +102,7 @@ func (s *sweep) gone(since *int64, id event.Conn, seq uint32) bool {
 func (conn *connection) expire(s *sweep) {
 	c, head := conn.c, &conn.toServer
 	if conn.builtin() {
-		conn.open.removeFunc(func(r *request) bool {
-			gone := s.gone(&r.goneAt, conn.id, uint32(r.Key))
-			if gone {
-				c.used.refund(r)
-				c.recycle(r)
-			}
-			return gone
-		})
+		conn.endFunc(func(r *request) bool { return s.gone(&r.goneAt, conn.id, uint32(r.Key)) })
 	}
 	switch {
 	case conn.protocol == nil:
@@ -104,6 +120,7 @@ func (conn *connection) expire(s *sweep) {
 
 // close counts the open requests as lost: to the shutdown if the kernel still has them, and otherwise as expire would.
 func (conn *connection) close() {
+	conn.endWaiting()
 	for conn.goneAt == 0 && conn.open.len() > 0 {
 		r := conn.take(conn.Oldest())
 		if r.goneAt == 0 {

@@ -46,7 +46,7 @@ func (c *Correlator) framed(e *event.Event) {
 		return
 	}
 
-	c.message = dialog.Message{Key: m.Key, Detail: m.Detail, Type: m.Type, Data: data, Time: e.Time}
+	c.message = dialog.Message{Key: m.Key, Detail: m.Detail, Type: m.Type, PID: e.PID, Data: data, Time: e.Time}
 	if e.Kind == event.Call {
 		conn.begin(e, e.Began, m.Alone, part.cut)
 	} else if c.noteCut(part.cut); m.Reply {
@@ -133,15 +133,26 @@ func (c *Correlator) block(e *event.Event) {
 	}
 }
 
-// path takes a Path. That comes from a program and not from the socket, so it shows neither that other requests are over
-// nor that the kernel follows the connection.
-func (c *Correlator) path(e *event.Event) {
+// told takes a Path, a Table, Fields or a Statement. That comes from a program and not from the socket, so it shows neither
+// that other requests are over nor that the kernel follows the connection.
+func (c *Correlator) told(e *event.Event) {
 	p, conn := c.protocols.builtin[span.HTTP2], c.conns.find(e.Conn)
+	if e.Kind == event.Statement {
+		p = c.protocols.framed[e.Message.Protocol]
+	}
+	if p == nil {
+		return
+	}
 	if conn == nil || conn.protocol != p && conn.open.len() == 0 {
 		conn = c.follow(e, p)
 	}
-	if conn != nil && conn.protocol == p {
-		conn.decoder.Note(c.builtinMessage(e, e.Data))
-		conn.done()
+	if conn == nil || conn.protocol != p {
+		return
 	}
+	if e.Kind != event.Statement {
+		conn.decoder.Note(c.builtinMessage(e, e.Data))
+	} else if learner, ok := conn.decoder.(dialog.Learner); ok {
+		learner.Learn(e.Data)
+	}
+	conn.done()
 }

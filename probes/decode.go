@@ -70,6 +70,8 @@ func decode(record []byte, e *event.Event) error {
 		e.Piece = event.Piece{Outgoing: request.Outgoing, Serial: request.Serial, First: request.First, Last: request.Last}
 	} else if e.Kind == event.Request {
 		e.Doubt = decodeDoubt(request)
+	} else if e.Kind >= event.Table {
+		decodeTold(request, e)
 	}
 	if e.Kind == event.Request || e.Kind == event.ConnectFailed {
 		e.Began, e.Role, e.Facts.Connect = int64(request.Began), span.Kind(request.Role), event.Micros(request.ConnectUs)
@@ -79,6 +81,17 @@ func decode(record []byte, e *event.Event) error {
 		e.Endpoints.TLS = request.Endpoints.Tls
 	}
 	return nil
+}
+
+func decodeTold(request *bpf.UsRequestEvent, e *event.Event) {
+	switch e.Kind {
+	case event.Table:
+		e.Role, e.Piece.Outgoing = span.Kind(request.Role), request.Outgoing
+	case event.Fields:
+		e.Message.Reply = e.Status != 0
+	case event.Statement:
+		e.Role, e.Message.Protocol = span.Client, uint8(e.Seq)
+	}
 }
 
 func decodeResponse(record []byte, sizes *span.Sizes, statistics *event.Facts) error {

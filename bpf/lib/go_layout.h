@@ -16,6 +16,7 @@ struct go_streams {
 	struct go_path write_key, write_id, write_path, write_path_len;
 	struct go_path frame_conn, frame_bytes, frame_len, frame_sink;
 	struct go_path frame_writer, frame_buffer, frame_room, frame_batch, frame_used;
+	struct go_path serve_encoder, serve_decoder, client_encoder, client_decoder, client_conn, client_key;
 };
 
 enum go_stack : u32 {

@@ -77,6 +77,9 @@ enum event_kind : u8 {
 	EVENT_PATH,
 	EVENT_ROUTE,
 	EVENT_RESPONSE_HEAD,
+	EVENT_TABLE,
+	EVENT_FIELDS,
+	EVENT_STATEMENT,
 	// The kinds from here to EVENT_FORK are those of lib/message_event.h.
 	EVENT_MESSAGES = 16,
 

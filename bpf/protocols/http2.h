@@ -68,8 +68,8 @@ GLOBAL int is_usual_frame(u32 len, u32 type, u32 flags, u32 stream)
 	}
 }
 
-// Whether the window starts with frames: some that end just where it does, several with more to come, or
-// one header alone, as Go reads them.
+// Whether the window starts with frames: some that end just where it does, several or a stream's whole header
+// block with more to come, or one header alone, as Go reads them.
 GLOBAL int starts_with_frames(u32 slot)
 {
 	struct work *w = find_work(slot);
@@ -86,6 +86,13 @@ GLOBAL int starts_with_frames(u32 slot)
 		if (!is_usual_frame(frame_len(header), header[3], header[4], number_at(header + 5)))
 			return false;
 		at += FRAME_HEADER_LEN + frame_len(header);
+		// What follows it may be a long message, or go on in another buffer.
+		if (header[3] == FRAME_HEADERS && (header[4] & END_HEADERS) && (header[8] & 1) &&
+		    at <= w->end) {
+			header = window_at(w, at);
+			return at + FRAME_HEADER_LEN > w->end ||
+			       is_usual_frame(frame_len(header), header[3], header[4], number_at(header + 5));
+		}
 	}
 	return frames >= 3 || (frames && (at == w->end || w->end - w->at == FRAME_HEADER_LEN));
 }

@@ -17,7 +17,7 @@
 // Enough to reach the tables behind an ORM's list of columns.
 #define MYSQL_TEXT_KEPT 32000
 #define MYSQL_LOGIN_KEPT 4096
-#define MYSQL_GREETING_KEPT 64
+#define MYSQL_GREETING_KEPT 128
 
 #define MYSQL_CLIENT_COMPRESSES (0x20 | 1 << 26)
 #define MYSQL_CLIENT_PROTOCOL_41 0x200

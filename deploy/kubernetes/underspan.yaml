@@ -150,6 +150,7 @@ spec:
             # What attaches Node's helper joins the application's cgroups, to outlive this container.
             - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: false}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
+            - {name: run, mountPath: /run/underspan}
       volumes:
         - name: config
           configMap: {name: underspan}
@@ -158,3 +159,6 @@ spec:
         # Its names tell a pod's namespace while the API server is away.
         - name: pod-logs
           hostPath: {path: /var/log/pods, type: DirectoryOrCreate}
+        # Prepared statements keep their text here across a restart or an upgrade.
+        - name: run
+          hostPath: {path: /run/underspan, type: DirectoryOrCreate}

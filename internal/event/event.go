@@ -57,6 +57,20 @@ const (
 	ResponseHead
 )
 
+// What a program itself holds of a connection that was not followed from its start. Fields are listed as the lengths of
+// the name and the value, in two bytes each with the lowest first, and then those.
+const (
+	// Table is a copy of one of a Go program's HPACK tables, oldest entry first, from before it encodes its first block on
+	// stream Seq: Conn, Seq, Role, Piece.Outgoing, Data, and Status, which is the table's capacity.
+	Table Kind = iota + ResponseHead + 1
+	// Fields are those of one of a stream's blocks, from a helper: Conn, Seq, Data, Message.Reply. They may come before the
+	// block, or after the stream's end.
+	Fields
+	// Statement is a prepared one's name and query, each with a 0 behind it unless it is cut, from a helper: Conn, Role,
+	// Data, Message.Protocol.
+	Statement
+)
+
 // Piece places a Block or an HTTP/2 Request among the header blocks of its connection.
 type Piece struct {
 	// Outgoing is the direction, each of which has its own HPACK table.

@@ -208,7 +208,6 @@ func TestChannelsOlderThanTheAgent(t *testing.T) {
 					if i%2 == 1 {
 						path, client.Path, server.Path = "/stream/1/echo/warm", h.Streaming, h.Streaming
 					}
-					client, server = client.With("rpc.status_code", "OK|"), server.With("rpc.status_code", "OK|")
 				}
 				call := chain.front.Do(t, h.Traced("%s", path))
 				if got := call.Echo(t).Traceparents; got != nil {

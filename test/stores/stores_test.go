@@ -158,17 +158,17 @@ func (w *world) pooledLoads() []namedLoad {
 func (w *world) openOldConnections(t *testing.T) []namedLoad {
 	postgres, mysql, redis := at(w.postgres, "postgresql", ""), at(w.mariadb, "mysql", ""), at(w.redis, "redis", "")
 	// The first step's statement is the one that is prepared early.
-	early := func(way, system, text string, later func(int) []step) func(int) []step {
-		s := one(way, want{"name": system, "db.query.text": "", "db.operation.name": ""}, text, secret)
+	early := func(s step, later func(int) []step) func(int) []step {
 		return func(mark int) []step { return append([]step{s}, later(mark)...) }
 	}
-	pgx := early("", "postgresql", "SELECT $1::text", pgxSteps)
-	goMySQL := early("kept", "mysql", "SELECT ?", mysqlSteps)
+	found := one("", want{"name": "SELECT", "db.query.text": "SELECT $1::text"}, "SELECT $1::text", secret)
+	pgx := early(found, pgxSteps)
+	goMySQL := early(one("kept", want{"name": "mysql", "db.query.text": "", "underspan.unknown": "statement"}, "SELECT ?", secret), mysqlSteps)
 	loads := []namedLoad{
 		row("pgx", w.golang, "pgx", w.postgresURL("sslmode=disable"), pgx, postgres),
 		row("pgx, TLS", w.golang, "pgx", w.postgresURL("sslmode=require"), pgx, postgres),
 		row("psycopg2, TLS", w.threads, "psycopg2", w.postgresURL("sslmode=require"), textSteps("42P01"), postgres),
-		row("asyncpg", w.asyncio, "asyncpg", w.postgresURL("sslmode=disable"), early("", "postgresql", "SELECT $1::text", asyncpgSteps), postgres),
+		row("asyncpg", w.asyncio, "asyncpg", w.postgresURL("sslmode=disable"), early(found, asyncpgSteps), postgres),
 		row("go-sql-driver", w.golang, "mysql", w.mysqlDSN("multiStatements=true"), goMySQL, mysql),
 		row("PyMySQL", w.threads, "pymysql", w.pymysqlArguments(""), textSteps("1146"), mysql),
 		row("go-redis", w.golang, "go-redis", w.redisURL(""), redisSteps, redis),

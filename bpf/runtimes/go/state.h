@@ -20,6 +20,8 @@ struct go_conn {
 	bool has_routes;
 	// The latest stream whose block was found to have no traceparent while it lay in the write buffer.
 	u32 last_scanned;
+	// The stream at which its HPACK tables are next copied, and how far that is from the last.
+	u32 copy_due, copy_gap;
 };
 
 // For a server.

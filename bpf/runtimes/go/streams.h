@@ -6,42 +6,7 @@
 #include "runtimes/go/conn.h"
 #include "runtimes/go/probes.h"
 #include "runtimes/go/route.h"
-
-// Makes the paths of one implementation those that FOLLOW takes.
-INLINE void choose_paths(struct work *w, const struct go_layout *go, u32 stack)
-{
-	bpf_probe_read_kernel(&go_work(w)->paths, sizeof(struct go_streams),
-			      (void *)address_of(go) + offsetof(struct go_layout, streams) +
-				      stack * sizeof(struct go_streams));
-}
-
-// Follows the path at an offset in go_work.paths, and leaves the result in go_work.value.
-GLOBAL int follow_path(u32 slot, u32 offset)
-{
-	struct work *w = find_work(slot);
-	u64 at = BOUND(offset, 0xff);
-
-	_Static_assert(sizeof(struct go_streams) <= 0x100, "the mask is too small");
-	if (!w || at > sizeof(struct go_streams) - sizeof(struct go_path))
-		return 0;
-
-	struct go_work *own = go_work(w);
-	const struct go_path *path = (void *)&own->paths + at;
-
-	own->value = own->args[BOUND(path->arg, 7)];
-#pragma unroll
-	for (u32 i = 0; i < sizeof(path->offsets) / sizeof(path->offsets[0]) && i < path->hops; i++) {
-		own->value_at = own->value + path->offsets[i];
-		own->value = user_word(own->value_at);
-	}
-	return 0;
-}
-
-#define FOLLOW(name)                                                  \
-	({                                                            \
-		follow_path(slot, offsetof(struct go_streams, name)); \
-		go_work(w)->value;                                    \
-	})
+#include "runtimes/go/tables.h"
 
 INLINE enum protocol protocol_of(enum go_stack stack)
 {
@@ -94,6 +59,7 @@ GLOBAL int go_stream_served(u32 slot, u32 stack)
 	}
 	if (request_conn(conn)->tables_known || x->lost)
 		return 0;
+	report_go_tables(slot, ROLE_SERVER);
 	request_work(w)->path.address = FOLLOW(serve_path);
 	request_work(w)->path.len = FOLLOW(serve_path_len);
 	request_work(w)->path.protocol = protocol_of(stack);
@@ -128,6 +94,7 @@ GLOBAL int go_stream_written(u32 slot, u32 stack)
 	note.path.protocol = protocol_of(stack);
 	note.stream = FOLLOW(write_id);
 	leave_note(w->pid, NOTE_STREAM, stream_note_id(go_work(w)->goid, note.stream), &note);
+	report_go_client_tables(slot, note.stream);
 
 	const struct go_layout *go = go_layout(w->pid);
 	struct process *process = find_process(w->pid);

@@ -40,5 +40,8 @@ const Reset = "underspan.reset"
 // Unknown lists what a span lacks because its connection was not followed from the start.
 const Unknown = "underspan.unknown"
 
+// StatementID tells apart prepared statements whose text is unknown.
+const StatementID = "underspan.statement.id"
+
 // Other stands for a value that is not among the known ones.
 const Other = "_OTHER"

@@ -10,6 +10,7 @@ import (
 	"github.com/underspan/underspan/correlate/internal/httpconv"
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/prepared"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -19,6 +20,8 @@ type Message struct {
 	Key    uint64
 	Detail uint32
 	Type   uint8
+	// PID is that of the process that makes a call.
+	PID uint32
 	// Data may stop anywhere, and may hold anything.
 	Data []byte
 	// Time is when its last byte passed, on the boot clock.
@@ -29,6 +32,7 @@ type Message struct {
 
 // Conn describes the connection that a decoder is made for.
 type Conn struct {
+	ID event.Conn
 	// Role is span.Server or span.Client.
 	Role span.Kind
 	// Fresh is set if the decoder will see all of the connection's requests.
@@ -43,6 +47,8 @@ type Conn struct {
 	Count func(fault string)
 	// Open are the calls that Reply is given, for a decoder that also ends some in Request.
 	Open Calls
+	// Keeper has the prepared statements that outlast an agent. It may be nil.
+	Keeper prepared.Keeper
 }
 
 // Decoder follows one connection. After a lost event it is replaced, and the open calls are counted as lost.
@@ -70,6 +76,12 @@ type LateDescriber interface {
 	// Describe does that for a call whose span is about to be emitted. It must also point Ends to a copy of what they
 	// were in Request, which lasts until the next message.
 	Describe(call *Call, b *attrs.Builder)
+}
+
+// Learner is a Decoder that a helper can tell of a prepared statement.
+type Learner interface {
+	// Learn takes the Data of an event.Statement.
+	Learn(data []byte)
 }
 
 // Call is a span that has begun.

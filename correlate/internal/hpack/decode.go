@@ -79,13 +79,16 @@ func (d *Decoder) next(t *Table, f *Fields) error {
 		if index == 0 {
 			return errIndex
 		}
-		d.add(f, t.at(index))
+		e := t.at(index)
+		d.add(f, e)
+		f.miss(&e, t.position-(index-len(static)-1))
 		return nil
 	case first&incremental != 0:
 		e, err := d.literal(t, 6, true)
 		if err == nil {
 			t.insert(e)
 			d.add(f, e)
+			f.miss(&e, t.position)
 		}
 		return err
 	case first&sizeUpdate != 0:
@@ -116,13 +119,19 @@ func (d *Decoder) literal(t *Table, prefix uint, sized bool) (e entry, err error
 		if err != nil {
 			return e, err
 		}
-		e.name, e.nameLen = nameOf(name), uint16(min(len(name), math.MaxUint16))
-		e.spelling = d.chosen(name)
+		e = d.named(name)
 	}
 	chosen := d.isChosen(&e)
 	value, err := d.text(sized || chosen || e.name < other)
-	e.setValue(value, chosen)
+	if e.setValue(value, chosen); sized {
+		e.setHash(value)
+	}
 	return e, err
+}
+
+// named returns an entry that has no value yet.
+func (d *Decoder) named(name []byte) entry {
+	return entry{name: nameOf(name), nameLen: uint16(min(len(name), math.MaxUint16)), spelling: d.chosen(name)}
 }
 
 // text reads a string, which is valid until the next call.

@@ -60,6 +60,16 @@ type Fields struct {
 	Chosen []headers.Field
 	// Partial is set if the block may have had fields that are unknown.
 	Partial bool
+	// missing has the Positions of the entries that some of those are.
+	missing []int
+}
+
+// miss notes the entry of a field if its name is unknown.
+func (f *Fields) miss(e *entry, position int) {
+	const maxMissing = 32
+	if e.name == unseen && len(f.missing) < maxMissing {
+		f.missing = append(f.missing, position)
+	}
 }
 
 func (f *Fields) add(e entry, chosen bool) {

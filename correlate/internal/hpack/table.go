@@ -2,6 +2,7 @@ package hpack
 
 import (
 	"bytes"
+	"hash/maphash"
 	"unsafe"
 
 	"github.com/underspan/underspan/correlate/internal/headers"
@@ -14,6 +15,8 @@ const (
 	MaxSize = 64 << 10
 	// overhead is what the RFC adds to the size of each entry.
 	overhead = 32
+	// forgotten is how far a Position moves when a table is emptied, which is further than any table reaches.
+	forgotten = 1 << 20
 )
 
 type entry struct {
@@ -23,11 +26,17 @@ type entry struct {
 	// valueLen and nameLen are the lengths as sent. An unseen name counts as empty, so that an entry is
 	// never taken for larger than it is, and none is evicted early.
 	valueLen uint32
-	nameLen  uint16
-	name     Name
+	// hash is that of the value, by which an entry is known in a Copy.
+	hash    uint32
+	nameLen uint16
+	name    Name
 }
 
 func (e *entry) size() int { return int(e.nameLen) + int(e.valueLen) + overhead }
+
+var seed = maphash.MakeSeed()
+
+func (e *entry) setHash(value []byte) { e.hash = uint32(maphash.Bytes(seed, value)) }
 
 func (e *entry) setValue(value []byte, chosen bool) {
 	e.value, e.valueLen = nil, uint32(len(value))
@@ -52,14 +61,18 @@ type Table struct {
 	limit  int
 	stated bool
 	// missed is set once something is known to have been missed, which may have been a size update.
-	missed bool
+	missed   bool
+	position int
 }
 
 // Bytes returns the memory that t holds.
 func (t *Table) Bytes() int { return len(t.ring)*int(unsafe.Sizeof(entry{})) + t.held }
 
 // Forget empties t. It must be called when any part of a block goes undecoded.
-func (t *Table) Forget() { *t = Table{missed: true} }
+func (t *Table) Forget() { *t = Table{missed: true, position: t.position + forgotten} }
+
+// Position goes up by one with each entry.
+func (t *Table) Position() int { return t.position }
 
 func (t *Table) capacity() int {
 	switch {
@@ -100,6 +113,7 @@ func (t *Table) evictTo(size int) {
 }
 
 func (t *Table) insert(e entry) {
+	t.position++
 	room := t.capacity() - e.size()
 	if t.evictTo(room); room < 0 {
 		return

@@ -4,7 +4,7 @@ const (
 	// maxPrepared bounds the statements of one connection.
 	maxPrepared = 1024
 	// entrySize is about what one takes besides its text, with a name of the usual length.
-	entrySize = 200
+	entrySize = 240
 )
 
 // Prepared holds the statements of a connection, by their names or IDs. The zero value is empty.
@@ -13,11 +13,10 @@ type Prepared[K comparable] struct {
 	size       int
 }
 
-// Get returns a statement, which may be Unknown.
-func (p *Prepared[K]) Get(key K) Statement {
+// Get returns a statement, if there is one.
+func (p *Prepared[K]) Get(key K) (Statement, bool) {
 	s, ok := p.statements[key]
-	s.Unknown = s.Unknown || !ok
-	return s
+	return s, ok
 }
 
 // Put adds a statement or replaces one. If there is no room, an arbitrary one is forgotten.
@@ -35,12 +34,14 @@ func (p *Prepared[K]) Put(key K, s Statement) {
 	p.size += entrySize + len(s.Text) + len(s.Summary)
 }
 
-// Delete forgets a statement, if it is known.
-func (p *Prepared[K]) Delete(key K) {
-	if s, ok := p.statements[key]; ok {
+// Delete forgets a statement, and returns it or the zero one.
+func (p *Prepared[K]) Delete(key K) Statement {
+	s, ok := p.statements[key]
+	if ok {
 		p.size -= entrySize + len(s.Text) + len(s.Summary)
 		delete(p.statements, key)
 	}
+	return s
 }
 
 // Size returns about how many bytes the statements take.

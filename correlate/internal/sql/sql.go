@@ -10,6 +10,7 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/internal/prepared"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -21,8 +22,11 @@ type Statement struct {
 	Text, Operation, Summary string
 	// Target is the operation's one table, or the procedure of a CALL, or the database of a USE.
 	Target string
-	// Unknown is set for one that was prepared unseen.
-	Unknown bool
+	// Unknown tells apart those that were prepared unseen, and is empty for any other.
+	Unknown string
+	// Key is set if it outlasts the agent. Unkeyed says that this has yet to be decided.
+	Key     prepared.Key
+	Unkeyed bool
 }
 
 // Named returns a statement that has no text.
@@ -154,8 +158,9 @@ func (s *Statement) Describe(call *dialog.Call, b *attrs.Builder, system, databa
 			b.Const(a[0], a[1])
 		}
 	}
-	if s.Unknown {
+	if s.Unknown != "" {
 		call.Span.Unknown = span.UnknownStatement
+		b.Const(attrs.StatementID, s.Unknown)
 	}
 	call.Holds = len(s.Text)
 	call.AddServer(b)

@@ -168,8 +168,8 @@ func TestPreparedIsBounded(t *testing.T) {
 		p.Put(id/2, Statement{Text: "x"})
 		p.Put(id, Statement{Text: "y"})
 	}
-	if p.Size() != maxPrepared*(entrySize+1) || p.Get(3*maxPrepared-1).Text != "y" {
-		t.Errorf("the size is %d, and the last statement is %#v", p.Size(), p.Get(3*maxPrepared-1))
+	if last, _ := p.Get(3*maxPrepared - 1); p.Size() != maxPrepared*(entrySize+1) || last.Text != "y" {
+		t.Errorf("the size is %d, and the last statement is %#v", p.Size(), last)
 	}
 }
 

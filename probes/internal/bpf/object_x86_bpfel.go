@@ -138,6 +138,9 @@ const (
 	UsEventKindEVENT_PATH              UsEventKind = 8
 	UsEventKindEVENT_ROUTE             UsEventKind = 9
 	UsEventKindEVENT_RESPONSE_HEAD     UsEventKind = 10
+	UsEventKindEVENT_TABLE             UsEventKind = 11
+	UsEventKindEVENT_FIELDS            UsEventKind = 12
+	UsEventKindEVENT_STATEMENT         UsEventKind = 13
 	UsEventKindEVENT_MESSAGES          UsEventKind = 16
 	UsEventKindEVENT_FORK              UsEventKind = 32
 	UsEventKindEVENT_EXEC              UsEventKind = 33
@@ -696,27 +699,33 @@ type UsRuntime struct {
 			Size  uint32
 		}
 		Streams [3]struct {
-			_            structs.HostLayout
-			ServeConn    UsGoPath
-			ServeId      UsGoPath
-			ServeContext UsGoPath
-			ServePath    UsGoPath
-			ServePathLen UsGoPath
-			CallContext  UsGoPath
-			CallKey      UsGoPath
-			WriteKey     UsGoPath
-			WriteId      UsGoPath
-			WritePath    UsGoPath
-			WritePathLen UsGoPath
-			FrameConn    UsGoPath
-			FrameBytes   UsGoPath
-			FrameLen     UsGoPath
-			FrameSink    UsGoPath
-			FrameWriter  UsGoPath
-			FrameBuffer  UsGoPath
-			FrameRoom    UsGoPath
-			FrameBatch   UsGoPath
-			FrameUsed    UsGoPath
+			_             structs.HostLayout
+			ServeConn     UsGoPath
+			ServeId       UsGoPath
+			ServeContext  UsGoPath
+			ServePath     UsGoPath
+			ServePathLen  UsGoPath
+			CallContext   UsGoPath
+			CallKey       UsGoPath
+			WriteKey      UsGoPath
+			WriteId       UsGoPath
+			WritePath     UsGoPath
+			WritePathLen  UsGoPath
+			FrameConn     UsGoPath
+			FrameBytes    UsGoPath
+			FrameLen      UsGoPath
+			FrameSink     UsGoPath
+			FrameWriter   UsGoPath
+			FrameBuffer   UsGoPath
+			FrameRoom     UsGoPath
+			FrameBatch    UsGoPath
+			FrameUsed     UsGoPath
+			ServeEncoder  UsGoPath
+			ServeDecoder  UsGoPath
+			ClientEncoder UsGoPath
+			ClientDecoder UsGoPath
+			ClientConn    UsGoPath
+			ClientKey     UsGoPath
 		}
 	}
 	Model         UsRuntimeModel
@@ -835,6 +844,7 @@ const (
 	UsMapUsEvents            = "us_events"
 	UsMapUsExecutions        = "us_executions"
 	UsMapUsExes              = "us_exes"
+	UsMapUsGoSettled         = "us_go_settled"
 	UsMapUsGroups            = "us_groups"
 	UsMapUsHaproxyFds        = "us_haproxy_fds"
 	UsMapUsHeaderTests       = "us_header_tests"
@@ -1058,6 +1068,7 @@ type UsMapSpecs struct {
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
 	UsExecutions        *ebpf.MapSpec `ebpf:"us_executions"`
 	UsExes              *ebpf.MapSpec `ebpf:"us_exes"`
+	UsGoSettled         *ebpf.MapSpec `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.MapSpec `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.MapSpec `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.MapSpec `ebpf:"us_header_tests"`
@@ -1141,6 +1152,7 @@ type UsMaps struct {
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
 	UsExecutions        *ebpf.Map `ebpf:"us_executions"`
 	UsExes              *ebpf.Map `ebpf:"us_exes"`
+	UsGoSettled         *ebpf.Map `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.Map `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.Map `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.Map `ebpf:"us_header_tests"`
@@ -1195,6 +1207,7 @@ func (m *UsMaps) Close() error {
 		m.UsEvents,
 		m.UsExecutions,
 		m.UsExes,
+		m.UsGoSettled,
 		m.UsGroups,
 		m.UsHaproxyFds,
 		m.UsHeaderTests,

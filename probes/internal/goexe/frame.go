@@ -29,10 +29,15 @@ func (p *program) frame(of string, describe func() *Frame) (f *Frame) {
 	return f
 }
 
-func (p *program) grpcFrame() *Frame {
+// grpcLoopy stands at a client's loopyWriter, in the first argument.
+func (p *program) grpcLoopy() cursor {
 	client := p.allocated(p.firstOf(funcNewClient, funcOldNewClient), pkgTransport, "http2Client", "loopy", "framer")
 	_, loopy := client.follow("loopy")
-	framer := argument(0, loopy).into("framer")
+	return argument(0, loopy)
+}
+
+func (p *program) grpcFrame() *Frame {
+	framer := p.grpcLoopy().into("framer")
 	writer := framer.into("writer")
 	f := buffered(framer.into("fr"), writer, "offset")
 	f.Site = p.siteAfter(funcLoopyHeader, xnet.method(framerHeaders))

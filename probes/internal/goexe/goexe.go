@@ -83,6 +83,8 @@ type Streams struct {
 	WriteKey, WriteID, WritePath, WritePathLen Path
 	// Frame is nil if there is no client, or if its write buffer is named in Skipped.
 	Frame *Frame
+	// ServeTables starts at Serve, and WriteTables at Write. Each is nil as Frame is.
+	ServeTables, WriteTables *Tables
 }
 
 // TLS describes crypto/tls.

@@ -53,7 +53,8 @@ func (p *program) grpcServer(s *Streams) {
 		words++ // a *traceInfo
 	}
 	s.Serve = p.startSite(funcHandleStream, words)
-	s.ServeConn = argument(2, p.allocated(funcServerTransport, pkgTransport, "http2Server", "conn", "activeStreams")).data("conn")
+	transport := argument(2, p.allocated(funcServerTransport, pkgTransport, "http2Server", "conn", "activeStreams"))
+	s.ServeConn = transport.data("conn")
 	s.ServeID, s.ServeContext = stream.id("id"), stream.data("ctx")
 	s.ServePath, s.ServePathLen = stream.text("method")
 	for _, name := range grpcSpawners {
@@ -61,6 +62,7 @@ func (p *program) grpcServer(s *Streams) {
 			s.Spawner = CodeRange{uint32(f.start - p.m.codeStart()), uint32(f.end - f.start)}
 		}
 	}
+	s.ServeTables = p.tables("gRPC's server", func() *Tables { return grpcTables(transport.into("loopy")) })
 }
 
 func (p *program) grpcClient(s *Streams) {
@@ -91,6 +93,7 @@ func (p *program) grpcClient(s *Streams) {
 	s.WriteID, s.WriteKey = frame.id("streamID"), stream.data("ctx")
 	s.WritePath, s.WritePathLen = stream.text("method")
 	s.Frame = p.frame("gRPC", p.grpcFrame)
+	s.WriteTables = p.tables("gRPC's client", p.grpcClientTables)
 }
 
 // http2Copy is one copy of golang.org/x/net/http2: where it is, and what is put before its types' names.
@@ -141,9 +144,11 @@ func (p *program) http2Server(s *Streams, h http2Copy) {
 	maker := p.firstOf(h.method(newResponseWriter), h.method(newWriter))
 	state := argument(1, p.allocated(maker, h.pkg, "responseWriter", "rws")).into("rws")
 	stream := state.into("stream")
-	s.ServeConn = argument(0, stream.into("sc").record).data("conn")
+	conn := argument(0, stream.into("sc").record)
+	s.ServeConn = conn.data("conn")
 	s.ServeID, s.ServeContext = stream.id("id"), stream.data("ctx")
 	s.ServePath, s.ServePathLen = argument(2, state.into("req").record).text("RequestURI")
+	s.ServeTables = p.tables(h.pkg+"'s server", func() *Tables { return tablesOf(conn.into("hpackEncoder"), conn.into("framer")) })
 }
 
 func (p *program) http2Client(s *Streams, h http2Copy) {
@@ -164,4 +169,5 @@ func (p *program) http2Client(s *Streams, h http2Copy) {
 	request := p.captured([]record{c.closure}, "a request", "URL", "Method").target
 	s.WritePath, s.WritePathLen = argument(1, request).into("URL").text("Path")
 	s.Frame = p.frame(h.pkg, func() *Frame { return p.http2Frame(h, stream.record) })
+	s.WriteTables = p.tables(h.pkg+"'s client", func() *Tables { return http2ClientTables(stream.record) })
 }

@@ -90,7 +90,7 @@ func TestPartThatIsNotUnderstoodCostsNoOther(t *testing.T) {
 		{funcHandleStream + "\x00", "gRPC server", func(e *Exe) { e.GRPC = clientHalf(e.GRPC) }},
 		{"\x0aonOrphaned", "gRPC client", func(e *Exe) {
 			s := e.GRPC
-			e.GRPC = &Streams{Serve: s.Serve, ServeConn: s.ServeConn, ServeID: s.ServeID, ServeContext: s.ServeContext, ServePath: s.ServePath, ServePathLen: s.ServePathLen, Spawner: s.Spawner}
+			e.GRPC = &Streams{Serve: s.Serve, ServeConn: s.ServeConn, ServeID: s.ServeID, ServeContext: s.ServeContext, ServePath: s.ServePath, ServePathLen: s.ServePathLen, Spawner: s.Spawner, ServeTables: s.ServeTables}
 		}},
 		{xnet.method(runHandler) + "\x00", xnet.pkg + " server", func(e *Exe) { e.XNetHTTP2 = clientHalf(e.XNetHTTP2) }},
 		{"\x09batchSize", "the write buffer of gRPC", func(e *Exe) { e.GRPC.Frame = nil }},
@@ -112,6 +112,7 @@ func clientHalf(s *Streams) *Streams {
 	return &Streams{
 		Call: s.Call, CallContext: s.CallContext, CallKey: s.CallKey,
 		Write: s.Write, WriteKey: s.WriteKey, WriteID: s.WriteID, WritePath: s.WritePath, WritePathLen: s.WritePathLen, Frame: s.Frame,
+		WriteTables: s.WriteTables,
 	}
 }
 

@@ -60,7 +60,7 @@ func (s *Session) Wait(d time.Duration) { s.now += int64(d) }
 // lend gives use a copy of m, and then spoils it, as the decoder may not keep it.
 func (s *Session) lend(m dialog.Message, use func(*dialog.Message)) {
 	s.now++
-	m.Time, m.Data = s.now, slices.Clip(slices.Clone(m.Data))
+	m.Time, m.PID, m.Data = s.now, 1, slices.Clip(slices.Clone(m.Data))
 	data := m.Data
 	use(&m)
 	clear(data)

@@ -22,6 +22,10 @@ type direction struct {
 	block           []byte
 	stream          uint32
 	unfinished, cut bool
+	// began and before are the time of the latest block and the table's position then. A program that has read
+	// again since has decoded the blocks before that one, up to the position decoded.
+	began           int64
+	before, decoded int
 }
 
 // bytes returns the memory that d holds.
@@ -42,6 +46,12 @@ func (d *direction) add(decoder *hpack.Decoder, e *event.Event, f *hpack.Fields)
 		d.forget()
 	}
 	d.serial, d.seen = piece.Serial+1, true
+	if piece.First {
+		if e.Time != d.began {
+			d.decoded = d.before
+		}
+		d.began, d.before = e.Time, d.table.Position()
+	}
 	if !piece.First && !d.unfinished {
 		*f = hpack.Fields{Partial: true}
 		return nil

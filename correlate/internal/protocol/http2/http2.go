@@ -8,7 +8,6 @@ import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/hpack"
-	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -32,6 +31,7 @@ type decoder struct {
 	*scratch
 	in, out direction
 	early   earlyPaths
+	copies  copies
 	// hadCalls is set once a stream has been gRPC's.
 	hadCalls bool
 }
@@ -48,6 +48,10 @@ type scratch struct {
 type state struct {
 	stream
 	ends event.Endpoints
+	// position is that of the incoming table after the request.
+	position int
+	// copied is a copy of a server's outgoing table that was made before the handler began, or nil.
+	copied *tableCopy
 }
 
 // New returns the decoder of a connection.
@@ -55,7 +59,7 @@ func New(conn dialog.Conn) dialog.Decoder {
 	return &decoder{Conn: conn, scratch: dialog.Shared[scratch](conn)}
 }
 
-func (d *decoder) Size() int { return d.in.bytes() + d.out.bytes() + d.early.bytes }
+func (d *decoder) Size() int { return d.in.bytes() + d.out.bytes() + d.early.bytes + d.copies.bytes }
 
 // decode takes a piece of a header block, and reports whether that was the last, so that d.fields has the block's.
 func (d *decoder) decode(e *event.Event) bool {
@@ -71,6 +75,9 @@ func (d *decoder) decode(e *event.Event) bool {
 }
 
 func (d *decoder) Request(m *dialog.Message, call *dialog.Call, _ *attrs.Builder) bool {
+	if len(d.copies.requests) > 0 {
+		d.restoreAtRequest(m.Key)
+	}
 	if !d.decode(m.Event) {
 		return false
 	}
@@ -84,41 +91,21 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, _ *attrs.Builder
 	} else {
 		s = new(state)
 	}
-	s.ends = *call.Ends
+	s.ends, s.position = *call.Ends, d.in.table.Position()
 	s.takeRequest(&d.fields)
 	if p, found := d.early.take(m.Key); found {
-		s.takePath(p)
+		d.takePath(&s.stream, p)
 	}
 	call.State, call.Holds, call.Carries = s, s.requestBytes(), s.carries()
 	return true
 }
 
-// Note takes a Path, which may come before its stream.
-func (d *decoder) Note(m *dialog.Message) {
-	p, call := newPath(m), d.Open.Find(m.Key)
-	if call == nil {
-		if !d.early.add(p) {
-			d.Count(pathDropped)
-		}
-		return
-	}
-	s := call.State.(*state)
-	if s.request.Values[hpack.Path] == nil && !d.Open.Reserve(call, len(p.text)) {
-		d.Count(pathDropped)
-		p.text = nil
-	}
-	if s.takePath(p); call.Carries == sdk.NoExport {
-		d.Open.Carries(call, s.carries())
-	}
-}
-
 func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
-	e := m.Event
-	if e.Kind == event.Block && !d.decode(e) {
-		return
+	e, call := m.Event, open.Find(m.Key)
+	if call != nil && e.Kind == event.Block && e.Piece.Outgoing {
+		d.restoreAtResponse(call.State.(*state))
 	}
-	call := open.Find(m.Key)
-	if call == nil {
+	if e.Kind == event.Block && !d.decode(e) || call == nil || call.Ended != 0 {
 		return
 	}
 	switch s := call.State.(*state); e.Kind {
@@ -130,10 +117,14 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 		}
 	case event.Reset:
 		call.Failure, s.resetByPeer = errorType(e.Status), e.Cause == event.PeerClosed
-		fallthrough
-	case event.Response:
 		call.Span.Sizes = e.Sizes
 		open.End(call)
+	case event.Response:
+		if call.Span.Sizes = e.Sizes; s.awaitsHelper() {
+			call.Ended = m.Time
+		} else {
+			open.End(call)
+		}
 	}
 }
 
@@ -150,6 +141,8 @@ func (d *decoder) response(call *dialog.Call, s *state) {
 // Describe implements dialog.LateDescriber.
 func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 	s, sp := call.State.(*state), call.Span
+	d.hpack.Complete(&d.in.table, &s.request)
+	s.takeTold(false)
 	s.settle(sp.Sizes, d.hadCalls)
 	d.hadCalls = d.hadCalls || s.grpc
 	key := s.appendKey(d.Cache.Key(span.HTTP2, sp.Kind, b.Brief, &s.ends), call.Failure)
@@ -164,7 +157,7 @@ func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 	}
 	sp.Unknown = found.Unknown
 	call.Entry, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
-	if s.stream = (stream{}); len(d.spare) < maxSpare {
+	if s.stream, s.copied = (stream{}), nil; len(d.spare) < maxSpare {
 		d.spare = append(d.spare, s)
 	}
 }

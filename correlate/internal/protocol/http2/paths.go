@@ -7,6 +7,7 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/hpack"
+	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
 
@@ -18,11 +19,12 @@ type path struct {
 	id uint64
 	// text is nil if it is not known.
 	text []byte
-	grpc bool
+	// listed says that text has several fields of the request, from a helper.
+	grpc, listed bool
 }
 
 func newPath(m *dialog.Message) path {
-	p := path{id: m.Key, grpc: m.Event.Protocol == span.GRPC}
+	p := path{id: m.Key, grpc: m.Event.Protocol == span.GRPC, listed: m.Event.Kind == event.Fields}
 	if len(m.Data) > 0 {
 		p.text = bytes.Clone(m.Data[:min(len(m.Data), hpack.MaxValue)])
 	}

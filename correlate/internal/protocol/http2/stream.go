@@ -32,6 +32,7 @@ type stream struct {
 	typed, endUnknown bool
 	// mayBeCall is set for an ended stream that is not known to be gRPC's, but whose unknown fields may hold a grpc-status.
 	mayBeCall bool
+	told      told
 }
 
 // takeRequest takes the block that opens the stream.
@@ -40,18 +41,10 @@ func (s *stream) takeRequest(f *hpack.Fields) {
 	s.request, s.grpc, s.typed = *f, isGRPC(contentType), contentType != nil || !f.Partial
 }
 
-// takePath fills in what that block did not say.
-func (s *stream) takePath(p path) {
-	if s.request.Values[hpack.Path] == nil {
-		s.request.Values[hpack.Path] = p.text
-	}
-	s.grpc = s.grpc || p.grpc
-}
-
 // takeResponse takes each of the server's blocks: interim responses, the final one and the trailers.
 func (s *stream) takeResponse(f *hpack.Fields) {
 	status, ok := number(f.Values[hpack.Status])
-	if ok && s.status == 0 && status >= 200 && status <= 999 {
+	if ok && s.status == 0 && isFinal(status) {
 		s.status = status
 	}
 	// Only the last block holds the status of a call. If that is also the first, it is all trailers.
@@ -159,6 +152,8 @@ func (s *stream) appendKey(key []byte, broke string) []byte {
 	}
 	return key
 }
+
+func isFinal(status int) bool { return status >= 200 && status <= 999 }
 
 // number reads up to nine decimal digits.
 func number(p []byte) (n int, ok bool) {

@@ -51,11 +51,13 @@ const (
 )
 
 type decoder struct {
-	parser           *sql.Parser
-	dialect          sql.Dialect
-	system, database string
-	statements       sql.Prepared[uint32]
-	last             sql.Statement
+	sql.Session
+	parser     *sql.Parser
+	dialect    sql.Dialect
+	statements sql.Prepared[uint32]
+	last       sql.Statement
+	// countsUp is set if the server is known not to give a closed statement's ID to another.
+	countsUp bool
 }
 
 // use is the State of a call that changes the database if it succeeds. That of a prepare is its statement.
@@ -66,7 +68,7 @@ var Protocol = dialog.Protocol{Framer: 4, New: New}
 
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	return &decoder{parser: dialog.Shared[sql.Parser](conn), dialect: sql.Dialect{MySQL: true}, system: "mysql"}
+	return &decoder{Session: sql.NewSession(conn, "mysql"), parser: dialog.Shared[sql.Parser](conn), dialect: sql.Dialect{MySQL: true}}
 }
 
 func (d *decoder) Size() int { return d.statements.Size() + len(d.last.Text) }
@@ -82,15 +84,17 @@ func split(packet []byte) (command byte, body []byte, cut bool) {
 
 func (d *decoder) Note(m *dialog.Message) {
 	if command, body, _ := split(m.Data); command == closeStatement && len(body) >= 4 {
-		d.statements.Delete(binary.LittleEndian.Uint32(body))
+		d.Forget(d.statements.Delete(binary.LittleEndian.Uint32(body)))
 	}
 }
 
 func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder) bool {
 	var s sql.Statement
+	// Only then has a session been kept.
+	d.countsUp = d.Identify(m, call, m.Type == login) || d.countsUp
 	switch command, body, cut := split(m.Data); {
 	case m.Type == login:
-		s, d.database = sql.Named("CONNECT"), databaseOf(m.Data)
+		s, d.Database = sql.Named("CONNECT"), databaseOf(m.Data)
 	case command == query:
 		if s = d.query(body, cut); s.Operation == "USE" {
 			call.State = use(s.Target)
@@ -100,14 +104,11 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 		call.State, d.last = s, s
 		s.Operation, s.Summary = "PREPARE", "PREPARE"
 	case (command == execute || command == bulkExecute) && len(body) >= 4:
-		id := binary.LittleEndian.Uint32(body)
-		if s = d.statements.Get(id); id == lastPrepared {
-			s = d.last
-		}
+		s = d.statement(binary.LittleEndian.Uint32(body))
 	case command == initDB:
 		s, call.State = sql.Named("USE"), use(sql.Name(body))
 	case command == changeUser:
-		d.database = ""
+		d.Database = ""
 		fallthrough
 	case command == resetConnection:
 		d.statements, d.dialect.Backslash = sql.Prepared[uint32]{}, sql.BackslashUnknown
@@ -115,7 +116,7 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	default:
 		s = sql.Named(operations[command])
 	}
-	s.Describe(call, b, d.system, d.database)
+	s.Describe(call, b, d.System, d.Database)
 	return true
 }
 
@@ -158,8 +159,9 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 	switch {
 	case m.Type == greeting:
 		if bytes.Contains(m.Data, []byte("MariaDB")) {
-			d.system = "mariadb"
+			d.System = "mariadb"
 		}
+		d.countsUp = countsUp(m.Data)
 		return
 	case m.Type == done && m.Detail&noBackslashEscapes != 0:
 		d.dialect.Backslash = sql.BackslashIsPlain
@@ -171,12 +173,14 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 		return
 	}
 	if s, ok := call.State.(sql.Statement); ok && m.Type == prepared {
+		s.Key = d.key(m.Detail)
 		d.statements.Put(m.Detail, s)
+		d.Keep(&s, false)
 	}
 	if m.Type == failed {
 		call.FailWith(strconv.Itoa(int(m.Detail)))
 	} else if database, ok := call.State.(use); ok {
-		d.database = string(database)
+		d.Database = string(database)
 	}
 	open.End(call)
 }

@@ -28,36 +28,10 @@ const (
 	bindComplete  = '2'
 )
 
-// registry holds statements or portals. Most are unnamed.
-type registry struct {
-	unnamed sql.Statement
-	named   sql.Prepared[string]
-}
-
-func (r *registry) get(name []byte) sql.Statement {
-	if len(name) == 0 {
-		return r.unnamed
-	}
-	return r.named.Get(string(name))
-}
-
-func (r *registry) put(name []byte, s sql.Statement) {
-	switch {
-	case len(name) == 0:
-		r.unnamed = s
-	case s == sql.Statement{}:
-		r.named.Delete(string(name))
-	default:
-		r.named.Put(string(name), s)
-	}
-}
-
-func (r *registry) size() int { return len(r.unnamed.Text) + r.named.Size() }
-
 type decoder struct {
+	sql.Session
 	parser              *sql.Parser
 	open                dialog.Calls
-	database            string
 	statements, portals registry
 	// parsed names the statements that have been parsed since the last call, and first is the first of them.
 	parsed []string
@@ -92,7 +66,7 @@ var Protocol = dialog.Protocol{Framer: 3, New: New}
 
 // New returns the decoder of a connection.
 func New(conn dialog.Conn) dialog.Decoder {
-	return &decoder{parser: dialog.Shared[sql.Parser](conn), open: conn.Open}
+	return &decoder{Session: sql.NewSession(conn, system), parser: dialog.Shared[sql.Parser](conn), open: conn.Open}
 }
 
 func (d *decoder) Size() int { return d.statements.size() + d.portals.size() + len(d.parsed)*maxName }
@@ -108,9 +82,11 @@ func (d *decoder) Note(m *dialog.Message) {
 
 func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder) bool {
 	var s sql.Statement
+	d.Identify(m, call, m.Type == 0)
 	switch m.Type {
 	case 0:
-		*d = decoder{parser: d.parser, open: d.open, database: databaseOf(m.Data)}
+		*d = decoder{Session: d.Session, parser: d.parser, open: d.open}
+		d.Database = databaseOf(m.Data)
 		s, call.State = sql.Named("CONNECT"), login{}
 	case 'Q':
 		s, call.State = d.read(m.Data), simple{}
@@ -121,7 +97,7 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	default:
 		s, call.State = d.preliminary(m)
 	}
-	s.Describe(call, b, system, d.database)
+	s.Describe(call, b, system, d.Database)
 	if taken, ok := call.State.(*steps); ok {
 		call.Holds += len(d.parsed) * maxName
 		taken.parsed, d.parsed = d.parsed, nil
@@ -196,8 +172,7 @@ func (d *decoder) message(kind byte, body []byte) (runs sql.Statement) {
 		runs = d.parse(body)
 	case 'P':
 		name, rest, _ := cutName(body)
-		s := d.parse(rest)
-		if d.statements.put(name, s); len(d.parsed) == 0 {
+		if s := d.prepare(name, rest); len(d.parsed) == 0 {
 			d.first = s
 		}
 		d.parsed = append(d.parsed, string(name))
@@ -205,21 +180,23 @@ func (d *decoder) message(kind byte, body []byte) (runs sql.Statement) {
 		portal, rest, _ := cutName(body)
 		var s sql.Statement
 		if name, _, whole := cutName(rest); whole || len(name) == maxName {
-			s = d.statements.get(name)
+			s = d.use(name)
 		}
 		d.portals.put(portal, s)
 		d.bound = s
 	case 'E':
 		portal, _, _ := cutName(body)
-		runs = d.portals.get(portal)
+		var bound bool
+		if runs, bound = d.portals.get(portal); !bound {
+			runs = d.Unseen("portal "+string(portal), false)
+		}
 	case 'C':
 		if len(body) > 0 {
-			closed := &d.portals
-			if body[0] == 'S' {
-				closed = &d.statements
+			if name, _, _ := cutName(body[1:]); body[0] == 'S' {
+				d.Forget(d.statements.remove(string(name)))
+			} else {
+				d.portals.remove(string(name))
 			}
-			name, _, _ := cutName(body[1:])
-			closed.put(name, sql.Statement{})
 		}
 	}
 	// SQL can give a name to another statement.
@@ -227,11 +204,6 @@ func (d *decoder) message(kind byte, body []byte) (runs sql.Statement) {
 		d.statements.named = sql.Prepared[string]{}
 	}
 	return runs
-}
-
-func (d *decoder) parse(body []byte) sql.Statement {
-	text, _, whole := bytes.Cut(body, []byte{0})
-	return d.parser.Parse(text, !whole, sql.Dialect{})
 }
 
 func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
@@ -318,7 +290,7 @@ func (d *decoder) failed(m *dialog.Message, open dialog.Calls) {
 func (d *decoder) unparse(call *dialog.Call) {
 	if s, ok := call.State.(*steps); ok {
 		for _, name := range s.parsed[min(s.accepted, len(s.parsed)):] {
-			d.statements.named.Delete(name)
+			d.Forget(d.statements.named.Delete(name))
 		}
 		call.State = nil
 	}

@@ -137,6 +137,7 @@ spec:
             # What attaches Node's helper joins the application's cgroups, to outlive this container.
             - {name: cgroups, mountPath: /sys/fs/cgroup, readOnly: {{ ne (include "underspan.attaches" .) "true" }}}
             - {name: pod-logs, mountPath: /var/log/pods, readOnly: true}
+            - {name: run, mountPath: /run/underspan}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -148,6 +149,9 @@ spec:
         # Its names tell a pod's namespace while the API server is away.
         - name: pod-logs
           hostPath: {path: /var/log/pods, type: DirectoryOrCreate}
+        # Prepared statements keep their text here across a restart or an upgrade.
+        - name: run
+          hostPath: {path: /run/underspan, type: DirectoryOrCreate}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}
         {{- end }}

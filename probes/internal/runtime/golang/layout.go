@@ -41,6 +41,12 @@ func describe(e *goexe.Exe, r *bpf.UsRuntime, writesFields bool) {
 		to.CallContext, to.CallKey = goPath(s.CallContext), goPath(s.CallKey)
 		to.WriteKey, to.WriteId = goPath(s.WriteKey), goPath(s.WriteID)
 		to.WritePath, to.WritePathLen = goPath(s.WritePath), goPath(s.WritePathLen)
+		if t := s.ServeTables; t != nil {
+			to.ServeEncoder, to.ServeDecoder = goPath(t.Encoder), goPath(t.Decoder)
+		}
+		if t := s.WriteTables; t != nil {
+			to.ClientEncoder, to.ClientDecoder, to.ClientConn, to.ClientKey = goPath(t.Encoder), goPath(t.Decoder), goPath(t.Conn), goPath(t.Key)
+		}
 		if f := s.Frame; f != nil && writesFields {
 			r.Go.WritesFields = 1
 			to.FrameConn, to.FrameBytes, to.FrameLen, to.FrameSink = goPath(f.Conn), goPath(f.Bytes), goPath(f.Len), goPath(f.Sink)
