@@ -18,6 +18,7 @@
 #include "hooks/kprobes.h"
 #include "hooks/merged.h"
 #include "hooks/processes.h"
+#include "hooks/questions.h"
 #include "hooks/signals.h"
 #include "hooks/syscalls.h"
 #include "hooks/tcp.h"

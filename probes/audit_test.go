@@ -33,10 +33,11 @@ var (
 	}
 	tracingHelpers = []asm.BuiltinFunc{asm.FnGetCurrentPidTgid, asm.FnGetCurrentComm, asm.FnProbeWriteUser}
 	helpersByType  = map[ebpf.ProgramType][]asm.BuiltinFunc{
-		ebpf.RawTracepoint: tracingHelpers,
-		ebpf.Kprobe:        tracingHelpers,
-		ebpf.SockOps:       {asm.FnSockOpsCbFlagsSet, asm.FnSockHashUpdate},
-		ebpf.SkMsg:         {asm.FnMsgPullData, asm.FnMsgPushData, asm.FnMsgPopData},
+		ebpf.RawTracepoint:  tracingHelpers,
+		ebpf.Kprobe:         tracingHelpers,
+		ebpf.CGroupSockAddr: {asm.FnGetCurrentPidTgid, asm.FnSkStorageGet},
+		ebpf.SockOps:        {asm.FnSockOpsCbFlagsSet, asm.FnSockHashUpdate},
+		ebpf.SkMsg:          {asm.FnMsgPullData, asm.FnMsgPushData, asm.FnMsgPopData},
 	}
 	// laterPrograms are optional, and say which kernel they need.
 	laterPrograms = []string{bpf.UsProgUsTcpOption, bpf.UsProgUsMergedTls, bpf.UsProgUsMergedOther}

@@ -25,6 +25,7 @@ type carriers struct {
 	fionread, header, option error
 	programs                 []*ebpf.Program
 	sockhash                 *ebpf.Map
+	answers                  answers
 	// forAll is set once one cgroup covers every selected process. Otherwise each brings its own.
 	forAll  bool
 	cgroups map[string]*attachedCgroup
@@ -52,8 +53,9 @@ func (t *Tracer) loadCarriers() {
 	}
 
 	c.header, c.option = cgroup.ErrNoV2, cgroup.ErrNoV2
+	noAnswers := cgroup.ErrNoV2
 	if t.hierarchy != nil && t.settings.Header {
-		c.header = t.loadHeaderCarrier()
+		c.header, noAnswers = t.loadHeaderCarrier(), c.answers.load(t.loader, t.log)
 	}
 	// Options are read even if none are sent.
 	if t.hierarchy != nil && mode != "off" {
@@ -63,7 +65,7 @@ func (t *Tracer) loadCarriers() {
 		}
 	}
 	if !t.settings.Header {
-		c.header = turnedOff
+		c.header, noAnswers = turnedOff, turnedOff
 	}
 	if !t.settings.Option {
 		c.option = turnedOff
@@ -80,6 +82,11 @@ func (t *Tracer) loadCarriers() {
 			Remedy: "use a kernel without this regression, and keep the loopback interface up",
 		}, c.fionread)
 	}
+	t.optional(report.Feature{
+		Name: "helpers' headers", Detail: "Node and the JVM write traceparent where it cannot be inserted, as under TLS",
+		Lost:   "their calls under TLS or on blocking sockets join their traces only at servers that an agent traces",
+		Remedy: remedy(noAnswers, "use Linux 5.10 or later, built with CONFIG_CGROUP_BPF"),
+	}, noAnswers)
 	t.optional(report.Feature{
 		Name: optionFeature, Detail: "carries context for programs that get no header",
 		Lost:   "calls that get no header join their traces only within this node",
@@ -163,7 +170,7 @@ func (c *carriers) attach(dir string) ([]io.Closer, error) {
 		}
 		links = append(links, l)
 	}
-	return links, nil
+	return append(links, c.answers.attach(target)...), nil
 }
 
 // release undoes one use, and returns what is then to be closed.

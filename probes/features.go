@@ -95,7 +95,7 @@ func (t *Tracer) findFence() (err error) {
 	}
 	feature := report.Feature{
 		Name:   "cgroup v2",
-		Lost:   "--cgroup, header insertion and the TCP option, so traces join only within this node",
+		Lost:   "--cgroup, header insertion, helpers' headers and the TCP option, so traces join only within this node",
 		Remedy: "mount cgroup2, or in a container mount the host's",
 	}
 	if t.hierarchy, err = t.findHierarchy(); err == nil {

@@ -156,7 +156,7 @@ func (t *Tracer) askedFIONREAD(key bpf.UsExe) bool {
 }
 
 func (t *Tracer) attachCgroup(pid uint32, p *process) error {
-	if t.carriers.forAll || len(t.carriers.programs) == 0 {
+	if t.carriers.forAll || len(t.carriers.programs)+len(t.carriers.answers.programs) == 0 {
 		return nil
 	}
 	dir, err := t.hierarchy.Of(pid)

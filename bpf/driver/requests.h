@@ -38,6 +38,8 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 		*context = *found_of(w);
 		inject_work(w)->carrier =
 			current_model(w->pid) == RUNS_GOROUTINES ? CARRIER_PROBE : CARRIER_HELPER;
+		// A server that distrusts the header goes by this.
+		offer_link(slot);
 		return;
 	}
 	inject_work(w)->carrier = head_of(w)->headers_seen ? CARRIER_APPLICATION : CARRIER_NONE;

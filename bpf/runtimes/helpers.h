@@ -6,7 +6,7 @@
 #include "runtimes/holders.h"
 
 // Of the calls in one write, a helper's word counts for the first only.
-INLINE bool helper_at_call(struct work *w, const struct runtime *runtime, bool dialing)
+INLINE void take_named_parent(struct work *w, bool dialing)
 {
 	struct call_site site = { dialing ? 0 : w->sk, dialing ? current_thread() : w->stream_id, w->pid };
 	struct named_parent *named = bpf_map_lookup_elem(&us_named_parents, &site);
@@ -15,7 +15,7 @@ INLINE bool helper_at_call(struct work *w, const struct runtime *runtime, bool d
 	reference_of(w)->source = SOURCE_HELPER;
 	reference_of(w)->known = named && (dialing || named->generation == w->generation);
 	if (!named || !reference_of(w)->known)
-		return false;
+		return;
 	reference_of(w)->request = named->request;
 	reference_of(w)->span = named->span;
 	reference_of(w)->name = named->name;
@@ -23,7 +23,12 @@ INLINE bool helper_at_call(struct work *w, const struct runtime *runtime, bool d
 		bpf_map_delete_elem(&us_named_parents, &site);
 	else
 		named->request.sk = named->request.stream = named->name = 0;
-	return false;
+}
+
+INLINE bool helper_at_call(struct work *w, const struct runtime *runtime, bool dialing)
+{
+	take_named_parent(w, dialing);
+	return !dialing && take_written(w);
 }
 
 INLINE u64 helper_name(struct work *w, struct conn *conn)
@@ -33,8 +38,10 @@ INLINE u64 helper_name(struct work *w, struct conn *conn)
 
 INLINE void helper_forget(u32 pid, u32 thread, bool last)
 {
-	if (last)
-		bpf_map_delete_elem(&us_helped, &pid);
+	if (!last)
+		return;
+	bpf_map_delete_elem(&us_helped, &pid);
+	bpf_map_delete_elem(&us_askers, &pid);
 }
 
 INLINE bool node_is_evented(u64 sk, u32 pid, const struct runtime *runtime)

@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conn/files.h"
+#include "runtimes/helpers/askers.h"
 #include "runtimes/runtime.h"
 
 // "USH2". Another layout needs another number, since a helper stays in its process across upgrades.
@@ -24,6 +25,11 @@ enum helper_verb : u32 {
 	// address, or counts from the message's own.
 	HELPER_NAMES_AT,
 	HELPER_NAMES_BEHIND,
+	// The helper asks for headers on the socket. Its questions lie at the value or, if that is 0, where
+	// this message does.
+	HELPER_ASKS = 9,
+	// Begins a struct question, which is not written to the channel.
+	HELPER_QUESTION,
 };
 
 struct helper_message {
@@ -75,6 +81,24 @@ INLINE void find_served(struct work *w, const struct helper_message *message, st
 	}
 }
 
+// Takes a HELPER_CALL or a HELPER_DIAL.
+INLINE void name_parent(struct work *w, const struct helper_message *message)
+{
+	struct call_site site = { 0, current_thread(), w->pid };
+	struct named_parent named = {};
+
+	find_served(w, message, &named);
+	if (message->verb == HELPER_CALL) {
+		if (!resolve_socket(w, message->socket))
+			return;
+		site.sk = w->sk;
+		site.stream = message->stream;
+		named.generation = w->generation;
+	}
+	if (bpf_map_update_elem(&us_named_parents, &site, &named, BPF_ANY))
+		count(FAULT_MAP_FULL);
+}
+
 INLINE void find_names(struct work *w, u32 socket, u64 address)
 {
 	struct conn *conn = resolve_socket(w, socket) ? find_conn(w->sk) : NULL;
@@ -110,27 +134,14 @@ GLOBAL int hear_helper(u32 slot)
 
 	if (!w || !len)
 		return DIR_NONE;
-
-	struct call_site site = { 0, current_thread(), w->pid };
-	struct named_parent named = {};
-
 	switch (message.verb) {
 	case HELPER_HELLO:
-		if (bpf_map_update_elem(&us_helped, &site.pid, &(u8){ 1 }, BPF_ANY))
+		if (bpf_map_update_elem(&us_helped, &w->pid, &(u8){ 1 }, BPF_ANY))
 			count(FAULT_MAP_FULL);
 		return DIR_NONE;
 	case HELPER_CALL:
 	case HELPER_DIAL:
-		find_served(w, &message, &named);
-		if (message.verb == HELPER_CALL) {
-			if (!resolve_socket(w, message.socket))
-				return DIR_NONE;
-			site.sk = w->sk;
-			site.stream = message.stream;
-			named.generation = w->generation;
-		}
-		if (bpf_map_update_elem(&us_named_parents, &site, &named, BPF_ANY))
-			count(FAULT_MAP_FULL);
+		name_parent(w, &message);
 		return DIR_NONE;
 	case HELPER_SENDS:
 	case HELPER_RECEIVED:
@@ -144,6 +155,9 @@ GLOBAL int hear_helper(u32 slot)
 	case HELPER_NAMES_BEHIND:
 		find_names(w, message.socket,
 			   message.value + (message.verb == HELPER_NAMES_AT ? 0 : w->cursor.base));
+		return DIR_NONE;
+	case HELPER_ASKS:
+		add_asker(w, message.socket, message.value ?: w->cursor.base);
 		return DIR_NONE;
 	default:
 		return DIR_NONE;

@@ -27,6 +27,12 @@ const NOBODY = {};
 /** @param {unknown} value @returns {value is Record<string | symbol, any>} */
 const isObject = (value) => typeof value === "object" && value !== null;
 
+/** Returns the value that an object keeps under each symbol whose description fits. @param {any} object @param {RegExp} pattern */
+const underSymbols = (object, pattern) =>
+  Object.getOwnPropertySymbols(object)
+    .filter((key) => pattern.test(key.description || ""))
+    .map((key) => object[key]);
+
 /**
  * Returns a function that calls f the first time that it is given each object, such as a prototype.
  * @param {(object: any) => void} f @returns {(object: object) => void}
@@ -181,4 +187,4 @@ class Helper {
   }
 }
 
-module.exports = { Helper, NOBODY, isObject, onceEach };
+module.exports = { Helper, NOBODY, isObject, onceEach, underSymbols };

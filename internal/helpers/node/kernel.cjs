@@ -59,7 +59,15 @@ class Kernel {
    * @param {number} [offset] What the message holds in the place of a request's name.
    */
   tell(verb, socket, stream, request, offset) {
-    const { message } = this;
+    this.compose(this.message, verb, socket, stream, request, offset);
+    this.send(this.message);
+  }
+
+  /**
+   * @param {Int32Array} message @param {number} verb @param {number} socket @param {number} stream
+   * @param {Served} [request] @param {number} [offset]
+   */
+  compose(message, verb, socket, stream, request, offset) {
     message[0] = MAGIC;
     message[1] = verb;
     message[2] = socket;
@@ -68,6 +76,10 @@ class Kernel {
     message[5] = request ? request.id : 0;
     message[6] = request ? request.number : offset || 0;
     message[7] = request ? this.family : 0;
+  }
+
+  /** @param {Int32Array} message */
+  send(message) {
     writeSync(this.channel, message, 0, MESSAGE_BYTES);
   }
 

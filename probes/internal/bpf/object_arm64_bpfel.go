@@ -13,6 +13,21 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type UsAnswer struct {
+	_      structs.HostLayout
+	Serial uint32
+	Len    uint32
+	Lines  [2064]uint8
+}
+
+type UsAsker struct {
+	_          structs.HostLayout
+	Sk         uint64
+	Question   uint64
+	Generation uint32
+	Pad        uint32
+}
+
 type UsBudget struct {
 	_        structs.HostLayout
 	FloorDue uint64
@@ -826,11 +841,20 @@ type UsWorkload struct {
 	Sum         UsRequestId
 }
 
+type UsWrittenKey struct {
+	_    structs.HostLayout
+	Span uint64
+	Pid  uint32
+	Pad  uint32
+}
+
 // Names of all BPF objects in the ELF.
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
 	UsMapUsAgain             = "us_again"
+	UsMapUsAnswers           = "us_answers"
+	UsMapUsAskers            = "us_askers"
 	UsMapUsBlankConn         = "us_blank_conn"
 	UsMapUsBlankPythonThread = "us_blank_python_thread"
 	UsMapUsBlankStream       = "us_blank_stream"
@@ -881,6 +905,9 @@ const (
 	UsMapUsTlsThreads        = "us_tls_threads"
 	UsMapUsTrusted           = "us_trusted"
 	UsMapUsWork              = "us_work"
+	UsMapUsWritten           = "us_written"
+	UsProgUsAnswer4          = "us_answer4"
+	UsProgUsAnswer6          = "us_answer6"
 	UsProgUsCalibrate        = "us_calibrate"
 	UsProgUsCgroupMove       = "us_cgroup_move"
 	UsProgUsCheckConn        = "us_check_conn"
@@ -989,6 +1016,8 @@ type UsSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsProgramSpecs struct {
+	UsAnswer4      *ebpf.ProgramSpec `ebpf:"us_answer4"`
+	UsAnswer6      *ebpf.ProgramSpec `ebpf:"us_answer6"`
 	UsCalibrate    *ebpf.ProgramSpec `ebpf:"us_calibrate"`
 	UsCgroupMove   *ebpf.ProgramSpec `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.ProgramSpec `ebpf:"us_check_conn"`
@@ -1055,6 +1084,8 @@ type UsProgramSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsMapSpecs struct {
 	UsAgain             *ebpf.MapSpec `ebpf:"us_again"`
+	UsAnswers           *ebpf.MapSpec `ebpf:"us_answers"`
+	UsAskers            *ebpf.MapSpec `ebpf:"us_askers"`
 	UsBlankConn         *ebpf.MapSpec `ebpf:"us_blank_conn"`
 	UsBlankPythonThread *ebpf.MapSpec `ebpf:"us_blank_python_thread"`
 	UsBlankStream       *ebpf.MapSpec `ebpf:"us_blank_stream"`
@@ -1105,6 +1136,7 @@ type UsMapSpecs struct {
 	UsTlsThreads        *ebpf.MapSpec `ebpf:"us_tls_threads"`
 	UsTrusted           *ebpf.MapSpec `ebpf:"us_trusted"`
 	UsWork              *ebpf.MapSpec `ebpf:"us_work"`
+	UsWritten           *ebpf.MapSpec `ebpf:"us_written"`
 }
 
 // UsVariableSpecs contains global variables before they are loaded into the kernel.
@@ -1139,6 +1171,8 @@ func (o *UsObjects) Close() error {
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsMaps struct {
 	UsAgain             *ebpf.Map `ebpf:"us_again"`
+	UsAnswers           *ebpf.Map `ebpf:"us_answers"`
+	UsAskers            *ebpf.Map `ebpf:"us_askers"`
 	UsBlankConn         *ebpf.Map `ebpf:"us_blank_conn"`
 	UsBlankPythonThread *ebpf.Map `ebpf:"us_blank_python_thread"`
 	UsBlankStream       *ebpf.Map `ebpf:"us_blank_stream"`
@@ -1189,11 +1223,14 @@ type UsMaps struct {
 	UsTlsThreads        *ebpf.Map `ebpf:"us_tls_threads"`
 	UsTrusted           *ebpf.Map `ebpf:"us_trusted"`
 	UsWork              *ebpf.Map `ebpf:"us_work"`
+	UsWritten           *ebpf.Map `ebpf:"us_written"`
 }
 
 func (m *UsMaps) Close() error {
 	return _UsClose(
 		m.UsAgain,
+		m.UsAnswers,
+		m.UsAskers,
 		m.UsBlankConn,
 		m.UsBlankPythonThread,
 		m.UsBlankStream,
@@ -1244,6 +1281,7 @@ func (m *UsMaps) Close() error {
 		m.UsTlsThreads,
 		m.UsTrusted,
 		m.UsWork,
+		m.UsWritten,
 	)
 }
 
@@ -1262,6 +1300,8 @@ type UsVariables struct {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsPrograms struct {
+	UsAnswer4      *ebpf.Program `ebpf:"us_answer4"`
+	UsAnswer6      *ebpf.Program `ebpf:"us_answer6"`
 	UsCalibrate    *ebpf.Program `ebpf:"us_calibrate"`
 	UsCgroupMove   *ebpf.Program `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.Program `ebpf:"us_check_conn"`
@@ -1325,6 +1365,8 @@ type UsPrograms struct {
 
 func (p *UsPrograms) Close() error {
 	return _UsClose(
+		p.UsAnswer4,
+		p.UsAnswer6,
 		p.UsCalibrate,
 		p.UsCgroupMove,
 		p.UsCheckConn,

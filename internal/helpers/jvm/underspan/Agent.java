@@ -76,6 +76,7 @@ public final class Agent implements Helper {
         silenceFirstRelease();
         if (!state.equals(WORKING)) {
             Kernel.open(resident.kept);
+            Asker.open(resident.kept);
             if (!patches.apply((flags & MAY_PATCH) != 0)) {
                 state = "unpatched";
                 return;

@@ -49,6 +49,8 @@ final class Calls {
 
     static void dialing(Connection connection) throws IOException {
         connection.client = true;
+        connection.dialed = true;
+        connection.unused = true;
         tell(Kernel.DIAL, -1, 0, Scope.request());
     }
 
@@ -71,8 +73,13 @@ final class Calls {
         tell(Kernel.CALL, connection.number, id, Scope.request());
     }
 
+    /** Returns the name by which the kernel may find a request once it has ended, or 0. */
+    static long nameOf(Request request) {
+        return request == null || !Scope.mayOutlive(request) ? 0 : request.name;
+    }
+
     private static void tell(int verb, int socket, int stream, Request request) throws IOException {
-        long name = request == null || !Scope.mayOutlive(request) ? 0 : request.name;
+        long name = nameOf(request);
         if (request != null && !request.isOver()) {
             Kernel.tell(verb, socket, stream, request.connection.number, name);
             // If it has ended meanwhile, the kernel may have found the next one.

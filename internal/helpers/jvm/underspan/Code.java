@@ -56,7 +56,7 @@ final class Code {
 
     /** Returns the new attribute. The result is the first character of the type that the method returns. */
     byte[] patch(Patch patch, char result) throws IOException {
-        byte[] before = call(patch.before, result);
+        byte[] before = prologue(patch, result);
         byte[] after = call(patch.after, result);
         int end = before.length;
         for (int at = 0; at < code.limit(); at += length(at)) {
@@ -102,8 +102,17 @@ final class Code {
         }
     }
 
+    private byte[] prologue(Patch patch, char result) throws IOException {
+        byte[] rewrite = padded(patch.rewrite == null ? new byte[0] : patch.rewrite.rewritingCode(file));
+        byte[] before = call(patch.before, result);
+        return ByteBuffer.allocate(rewrite.length + before.length).put(rewrite).put(before).array();
+    }
+
     private byte[] call(Hook hook, char result) throws IOException {
-        byte[] bytes = hook == null ? new byte[0] : hook.code(file, result);
+        return padded(hook == null ? new byte[0] : hook.code(file, result));
+    }
+
+    private static byte[] padded(byte[] bytes) {
         return Arrays.copyOf(bytes, bytes.length + 3 & ~3); // The opcode 0 does nothing.
     }
 

@@ -33,6 +33,15 @@ final class Connection extends WeakReference<FileDescriptor> {
     volatile int cleared = -1;
     /** Its plaintext is shown to the kernel. */
     volatile boolean secure;
+    /** It is known which SSLEngine is its own. */
+    volatile boolean hasEngine;
+    /** Its connect was seen, and so all that has passed since; nothing has. */
+    volatile boolean dialed;
+    volatile boolean unused;
+    /** It has been written since bytes were last read. */
+    volatile boolean writing;
+    /** Null unless the kernel has said that its calls need no header from the helper. */
+    volatile Asker.Pause refusal;
 
     private Connection(FileDescriptor descriptor, int number) {
         super(descriptor);
@@ -104,6 +113,10 @@ final class Connection extends WeakReference<FileDescriptor> {
     Request endRead(boolean gotBytes) {
         endTurn();
         reading = false;
+        if (gotBytes && client) {
+            unused = false;
+            writing = false;
+        }
         if (gotBytes && !client && request == null) {
             request = new Request(this);
         }
@@ -122,6 +135,8 @@ final class Connection extends WeakReference<FileDescriptor> {
             answering = true;
         } else if (!accepted) {
             client = true;
+            unused = false;
+            writing = true;
         }
     }
 }

@@ -11,7 +11,7 @@ import underspan.boot.Switch;
  * and as n if it is a long. The others are b, c and d if they are objects, and each int is one of i, j and k.
  */
 final class Hook {
-    static final int MAX_STACK = 11;
+    static final int MAX_STACK = 12;
 
     private static final String OBJECT = "Ljava/lang/Object;";
     private static final String DESCRIPTOR = "(" + OBJECT + "J" + OBJECT + OBJECT + OBJECT + "IIII)" + OBJECT;
@@ -19,17 +19,30 @@ final class Hook {
 
     private static final int ACONST_NULL = 1;
     private static final int ICONST_0 = 3;
+    private static final int ICONST_1 = 4;
+    private static final int ICONST_2 = 5;
     private static final int LCONST_0 = 9;
     private static final int LDC_W = 19;
     private static final int ILOAD = 21;
     private static final int LLOAD = 22;
     private static final int ALOAD = 25;
+    private static final int IALOAD = 46;
+    private static final int AALOAD = 50;
+    private static final int ISTORE = 54;
+    private static final int ASTORE = 58;
+    private static final int IASTORE = 79;
+    private static final int AASTORE = 83;
     private static final int POP = 87;
+    private static final int POP2 = 88;
     private static final int DUP = 89;
     private static final int DUP_X2 = 91;
     private static final int DUP2 = 92;
+    private static final int DUP2_X1 = 93;
     private static final int I2L = 133;
     private static final int INVOKESTATIC = 184;
+    private static final int NEWARRAY = 188;
+    private static final int ANEWARRAY = 189;
+    private static final int T_INT = 10;
 
     private final String signature;
     private final String[] types;
@@ -64,12 +77,34 @@ final class Hook {
         }
         pushRest(out, leads ? 1 : 0, false);
         pushRest(out, leads ? 1 : 0, true);
+        invoke(out, file);
+        return bytes.toByteArray();
+    }
+
+    /**
+     * Returns the instructions for a method whose parameters are bytes, an offset and a length. The hook gets the first in
+     * one array, the others in a second, and then this. What it leaves in the arrays becomes the parameters. That takes no
+     * branch, and one call, so the helper cannot fall asleep with some of them changed.
+     */
+    byte[] rewritingCode(ClassFile file) throws IOException {
+        ByteArrayOutputStream bytes = new ByteArrayOutputStream();
+        DataOutputStream out = new DataOutputStream(bytes);
+        write(out, ICONST_1, ANEWARRAY);
+        out.writeShort(file.addClass(byte[].class));
+        write(out, DUP, ICONST_0, ALOAD, 1, AASTORE);
+        write(out, ICONST_2, NEWARRAY, T_INT, DUP, ICONST_0, ILOAD, 2, IASTORE, DUP, ICONST_1, ILOAD, 3, IASTORE);
+        write(out, DUP2, LCONST_0, DUP2_X1, POP2, ALOAD, 0, ACONST_NULL, ICONST_0, ICONST_0, ICONST_0);
+        invoke(out, file);
+        write(out, DUP, ICONST_0, IALOAD, ISTORE, 2, ICONST_1, IALOAD, ISTORE, 3, ICONST_0, AALOAD, ASTORE, 1);
+        return bytes.toByteArray();
+    }
+
+    private void invoke(DataOutputStream out, ClassFile file) throws IOException {
         out.write(LDC_W);
         out.writeShort(file.addInteger(signature.hashCode()));
         out.write(INVOKESTATIC);
         out.writeShort(file.addMethod(Switch.class, "call", DESCRIPTOR));
         out.write(POP);
-        return bytes.toByteArray();
     }
 
     private void pushLong(DataOutputStream out, char result) throws IOException {

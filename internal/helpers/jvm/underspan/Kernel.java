@@ -95,7 +95,10 @@ final class Kernel {
     }
 
     private static ByteBuffer header(int verb, int socket, int stream, int served, long value, int room) {
-        ByteBuffer message = ByteBuffer.allocate(HEADER + room).order(ByteOrder.LITTLE_ENDIAN);
+        return compose(ByteBuffer.allocate(HEADER + room).order(ByteOrder.LITTLE_ENDIAN), verb, socket, stream, served, value);
+    }
+
+    static ByteBuffer compose(ByteBuffer message, int verb, int socket, int stream, int served, long value) {
         return message.putInt(MAGIC).putInt(verb).putInt(socket).putInt(stream).putInt(served).putInt(0).putLong(value);
     }
 

@@ -10,7 +10,8 @@ final class Patch {
     /** The name and the start of the descriptor. */
     final String method;
 
-    /** Either may be null. */
+    /** Each may be null. */
+    Hook rewrite;
     Hook before;
     Hook after;
     /** The hook after the method also runs if that throws. */
@@ -31,6 +32,12 @@ final class Patch {
         return this;
     }
 
+    /** Lets a hook replace the bytes of a method like OutputStream.write, before any other sees them. See {@link Hook#rewritingCode}. */
+    Patch rewriting(String hook) {
+        rewrite = new Hook(hook, new int[] {1, 2, 0});
+        return this;
+    }
+
     /** Has it call a hook as it returns. */
     Patch after(String hook, int... locals) {
         after = new Hook(hook, locals);
@@ -46,6 +53,6 @@ final class Patch {
     /** Patches with the same text make code that does the same. */
     @Override
     public String toString() {
-        return method + " " + before + " " + after + " " + always + "\n";
+        return method + " " + rewrite + " " + before + " " + after + " " + always + "\n";
     }
 }

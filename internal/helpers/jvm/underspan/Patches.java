@@ -87,6 +87,7 @@ final class Patches implements ClassFileTransformer {
         }
         on("sun/nio/ch/SocketDispatcher", "close(" + SOCKET).before("closes", 1);
         on("sun/nio/ch/NioSocketImpl", "tryRead(" + SOCKET).after("streamHasRead", RESULT, 1);
+        on("sun/nio/ch/NioSocketImpl", "write([BII)").rewriting("implMayCall");
         // A thread that was waiting for a request as the patches came is still in the old tryRead.
         on("sun/nio/ch/NioSocketImpl", "endRead(Z)").before("streamReadEnds", 0, 1);
         for (String process : new String[] {"java/lang/ProcessImpl", "java/lang/UNIXProcess"}) {
@@ -96,14 +97,17 @@ final class Patches implements ClassFileTransformer {
         on("java/net/AbstractPlainSocketImpl", "doConnect(").before("implConnects", 0);
         on("java/net/SocketInputStream", "socketRead(" + SOCKET).before("reads", 1).after("streamHasRead", RESULT, 1);
         on("java/net/AbstractPlainSocketImpl", "releaseFD()").before("streamIsReleased", 0);
-        on("java/net/SocketOutputStream", "socketWrite(").before("streamWrites", 0);
+        on("java/net/SocketOutputStream", "socketWrite([BII)").rewriting("streamMayCall").before("streamWrites", 0);
 
         on("jdk/internal/net/http/Http1Exchange", "sendHeadersAsync()").before("exchangeBegins", 0);
         on("jdk/internal/net/http/Stream", "registerStream(I").before("streamOpens", 0, 1);
+        on("jdk/internal/net/http/Http1Request", "collectHeaders0(Ljava/lang/StringBuilder;)").after("headIsSpelled", 0, 1);
+        on("jdk/internal/net/http/Http2Connection", "encodeHeadersImpl(I[Ljava/net/http/HttpHeaders;)Ljava/util/List;")
+                .after("fieldsAreEncoded", RESULT, 0, 2);
     }
 
     private void addTls() {
-        on("sun/security/ssl/SSLSocketOutputRecord", "deliver([BII)").before("secureWrites", 0, 1, 2, 3);
+        on("sun/security/ssl/SSLSocketOutputRecord", "deliver([BII)").rewriting("secureMayCall").before("secureWrites", 0, 1, 2, 3);
         on("sun/security/ssl/SSLSocketImpl$AppInputStream", "read([BII)").after("secureHasRead", RESULT, 0, 1, 2);
         on("sun/security/ssl/SSLEngineImpl", "wrap([" + BUFFER + "II" + BUFFER + ")")
                 .before("engineBegins", 1, 2, 3).after("engineWrapped", RESULT, 0, 1, 2, 4);

@@ -83,8 +83,13 @@ final class Tls {
         return channel != null ? Connection.of(channel) : connectionOfImpl(IMPL.of(below));
     }
 
+    /** Takes an SSLSocket's OutputRecord. */
+    static Connection connectionOfRecord(Object record) throws ReflectiveOperationException {
+        return connectionOfSocket(TRANSPORT.of(CONTEXT.of(record)));
+    }
+
     static void socketWrites(Object record, ByteBuffer plaintext) throws IOException, ReflectiveOperationException {
-        send(connectionOfSocket(TRANSPORT.of(CONTEXT.of(record))), plaintext);
+        send(connectionOfRecord(record), plaintext);
     }
 
     static void socketRead(Object stream, ByteBuffer plaintext) throws IOException, ReflectiveOperationException {
@@ -192,6 +197,7 @@ final class Tls {
             return;
         }
         session.connection = Connection.of(channel);
+        session.connection.hasEngine = true;
         synchronized (session) {
             for (long mark : session.marks) {
                 MARKS.remove(mark);

@@ -1,13 +1,7 @@
 // Says for whom each stream of a client's session is.
 "use strict";
 
-/** The class of sessions is not exported, so one is made that never connects. @returns {object} */
-function sessionPrototype() {
-  const socket = Object.assign(new (require("net").Socket)(), { connecting: true });
-  const session = require("http2").connect("http://localhost", { createConnection: () => socket });
-  session.on("error", () => {}).destroy();
-  return Object.getPrototypeOf(session);
-}
+const { sessionPrototype } = require("../sessions.cjs");
 
 /** @param {import("../helper.cjs").Helper} helper */
 module.exports = function followHTTP2(helper) {

@@ -1,15 +1,9 @@
 // Follows the calls of undici, which fetch is made of. A pool queues a call with its handler.
 "use strict";
 
-const { NOBODY, isObject, onceEach } = require("../helper.cjs");
+const { NOBODY, isObject, onceEach, underSymbols } = require("../helper.cjs");
 
 const BASE_FILE = /\/undici\/lib\/(dispatcher\/)?dispatcher-base\.js$/;
-
-/** Returns the value that an object keeps under each symbol whose description fits. @param {any} object @param {RegExp} pattern */
-const underSymbols = (object, pattern) =>
-  Object.getOwnPropertySymbols(object)
-    .filter((key) => pattern.test(key.description || ""))
-    .map((key) => object[key]);
 
 /** @param {import("../helper.cjs").Helper} helper */
 module.exports = function followUndici(helper) {
