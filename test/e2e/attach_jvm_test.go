@@ -249,6 +249,8 @@ func TestAWarmJVMIsFollowedAtOnce(t *testing.T) {
 			for _, setup := range []string{"channels", "sockets"} {
 				conns[startJava(t, place, strainedJava(t, version, setup, backend, []string{"-Xverify:all"}, "SETUP="+setup))] = nil
 			}
+			secure := strainedJava(t, version, "secure", h.Outside.TLSBackend(t).Addr, nil, "SERVE=https", "CALLS=https", "CERT="+h.Certificate(t))
+			conns[startJava(t, place, secure).OverTLS()] = nil
 			var attached atomic.Bool
 			var busy sync.WaitGroup
 			defer busy.Wait()

@@ -147,5 +147,6 @@ public final class Agent implements Helper {
         Tasks.forgetAll();
         Connection.forgetAll();
         OlderSockets.forgetAll();
+        Tls.forgetArrivals();
     }
 }

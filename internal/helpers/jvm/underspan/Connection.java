@@ -33,6 +33,8 @@ final class Connection extends WeakReference<FileDescriptor> {
     volatile int cleared = -1;
     /** Its plaintext is shown to the kernel. */
     volatile boolean secure;
+    /** How many of its TLS records have been read before that. */
+    long arrivals;
     /** It is known which SSLEngine is its own. */
     volatile boolean hasEngine;
     /** Its connect was seen, and so all that has passed since; nothing has. */

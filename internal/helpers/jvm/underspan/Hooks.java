@@ -133,8 +133,19 @@ final class Hooks {
         Tls.movedPlaintext(engine, plaintext, offset, true);
     }
 
+    static void engineUnwraps(Object engine, ByteBuffer records, ByteBuffer[] plaintext, int offset, int length) throws Exception {
+        Tls.takesRecords(engine, records);
+        Tls.notePositions(plaintext, offset, length);
+    }
+
     static void engineUnwrapped(Object engine, ByteBuffer[] plaintext, int offset) throws Exception {
         Tls.movedPlaintext(engine, plaintext, offset, false);
+    }
+
+    static void channelHasRead(long count, SocketChannel channel, ByteBuffer bytes) throws Exception {
+        if (count > 0) {
+            Tls.channelRead(channel, bytes, (int) count);
+        }
     }
 
     static void channelWrites(SocketChannel channel, ByteBuffer bytes) throws Exception {

@@ -7,9 +7,11 @@ import java.lang.instrument.ClassFileTransformer;
 import java.lang.instrument.UnmodifiableClassException;
 import java.security.ProtectionDomain;
 import java.util.ArrayList;
+import java.util.Arrays;
 import java.util.HashMap;
 import java.util.List;
 import java.util.Map;
+import java.util.concurrent.locks.LockSupport;
 import underspan.boot.Resident;
 import underspan.boot.Switch;
 
@@ -112,7 +114,8 @@ final class Patches implements ClassFileTransformer {
         on("sun/security/ssl/SSLEngineImpl", "wrap([" + BUFFER + "II" + BUFFER + ")")
                 .before("engineBegins", 1, 2, 3).after("engineWrapped", RESULT, 0, 1, 2, 4);
         on("sun/security/ssl/SSLEngineImpl", "unwrap(" + BUFFER + "[" + BUFFER + "II)")
-                .before("engineBegins", 2, 3, 4).after("engineUnwrapped", 0, 2, 3);
+                .before("engineUnwraps", 0, 1, 2, 3, 4).after("engineUnwrapped", 0, 2, 3);
+        on("sun/nio/ch/SocketChannelImpl", "read(" + BUFFER + ")").after("channelHasRead", RESULT, 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write(" + BUFFER + ")").before("channelWrites", 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write([" + BUFFER + "II)").before("channelGathers", 0, 1, 2, 3);
     }
@@ -133,18 +136,31 @@ final class Patches implements ClassFileTransformer {
         if (!mayChange && loaded(changed).length > 0) {
             return false;
         }
+        // If this fails midway, the next helper must not trust any of these.
+        Map<Object, Object> doubtful = new HashMap<>(applied);
+        for (String owner : changed) {
+            doubtful.put(owner, "");
+        }
+        resident.kept.put(APPLIED, doubtful);
         ClassFileTransformer earlier = resident.transformWith(this);
         try {
-            Class<?>[] classes = loaded(changed);
-            if (classes.length > 0) { // Java 8 would throw.
-                resident.instrumentation.retransformClasses(classes);
-            }
+            retransform(loaded(changed));
         } catch (UnmodifiableClassException | RuntimeException | Error e) {
             resident.transformWith(earlier);
             throw e;
         }
         resident.kept.put(APPLIED, wanted);
         return true;
+    }
+
+    /** Java 8 stops the application while it goes through all loaded classes for each. So there it runs for as long in between. */
+    private void retransform(Class<?>[] classes) throws UnmodifiableClassException {
+        int step = System.getProperty("java.specification.version", "").equals("1.8") ? 1 : classes.length;
+        for (int at = 0; at < classes.length; at += step) {
+            long began = System.nanoTime();
+            resident.instrumentation.retransformClasses(Arrays.copyOfRange(classes, at, at + step));
+            LockSupport.parkNanos(at + step < classes.length ? System.nanoTime() - began : 0);
+        }
     }
 
     private static void addDiffering(Map<?, ?> these, Map<?, ?> those, List<String> owners) {

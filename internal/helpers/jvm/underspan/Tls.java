@@ -2,6 +2,7 @@ package underspan;
 
 import java.io.FileDescriptor;
 import java.io.IOException;
+import java.lang.ref.WeakReference;
 import java.lang.reflect.InvocationTargetException;
 import java.net.Socket;
 import java.nio.ByteBuffer;
@@ -16,7 +17,9 @@ import java.util.concurrent.ConcurrentHashMap;
  * Shows the kernel the plaintext of the JDK's TLS.
  *
  * <p>An SSLEngine does not know its socket. But the start of each record that it makes is unique, so the channel that
- * such a record is written to is the engine's.
+ * such a record is written to is the engine's. That is known during the handshake, unless the connection is older than
+ * the helper. Then a client's request waits to be shown until its record is written, and a server's engine is known by
+ * the record that it is given.
  */
 final class Tls {
     private static final int RECORD_HEADER = 5;
@@ -39,6 +42,8 @@ final class Tls {
     private static final List<Map<Object, Session>> SESSIONS = new ArrayList<>();
     /** The records that engines have made whose sockets are not known yet. */
     private static final Map<Long, Session> MARKS = new ConcurrentHashMap<>();
+    /** The first records that have been read from connections that were accepted before the helper woke. */
+    private static final Map<Long, WeakReference<SocketChannel>> ARRIVALS = new ConcurrentHashMap<>();
 
     static {
         while (SESSIONS.size() < STRIPES) {
@@ -50,6 +55,53 @@ final class Tls {
         volatile Connection connection;
         final long[] marks = new long[MARKS_PER_SESSION];
         int marked;
+        WeakReference<SocketChannel> channel;
+        /** The last plaintext that it has taken while its connection was not known, and the request of that moment. */
+        ByteBuffer unshown;
+        Request unshownFor;
+
+        /** Returns null while that is not known. */
+        Connection connection() throws ReflectiveOperationException {
+            Connection known = connection;
+            // The connections are forgotten while the helper sleeps.
+            SocketChannel own = known == null || known.isOpen() ? null : channel.get();
+            if (own != null && own.isOpen()) {
+                connection = known = Connection.of(own);
+                known.hasEngine = true;
+            }
+            return known;
+        }
+
+        synchronized void bind(SocketChannel own) throws IOException, ReflectiveOperationException {
+            Connection found = Connection.of(own);
+            if (unshown != null && (found.lent || unshownFor == Scope.request())) {
+                send(found, unshown);
+            }
+            unshown = null;
+            unshownFor = null;
+            channel = new WeakReference<>(own);
+            connection = found;
+            found.hasEngine = true;
+            for (long mark : marks) {
+                MARKS.remove(mark);
+            }
+        }
+
+        /** Returns false if the connection has become known meanwhile. */
+        synchronized boolean hold(ByteBuffer plaintext, boolean out, boolean continues) {
+            if (connection != null) {
+                return false;
+            }
+            ByteBuffer before = continues && unshown != null ? unshown : ByteBuffer.allocate(0);
+            unshown = null;
+            unshownFor = Scope.request();
+            // It takes no more than one record's worth at a time.
+            if (out && marked < MARKS_PER_SESSION) {
+                unshown = ByteBuffer.allocate(before.remaining() + plaintext.remaining()).put(before).put(plaintext);
+                unshown.flip();
+            }
+            return true;
+        }
     }
 
     private Tls() {}
@@ -116,8 +168,7 @@ final class Tls {
         Map<Object, Session> sessions = SESSIONS.get(System.identityHashCode(engine) >> 16 & STRIPES - 1);
         synchronized (sessions) {
             Session session = sessions.get(engine);
-            // The connections are forgotten while no agent listens.
-            if (session == null || session.connection != null && !session.connection.isOpen()) {
+            if (session == null) {
                 session = new Session();
                 sessions.put(engine, session);
             }
@@ -149,17 +200,23 @@ final class Tls {
     }
 
     /** Called after that. */
-    static void movedPlaintext(Object engine, ByteBuffer[] buffers, int offset, boolean out) throws IOException {
-        Connection connection = sessionOf(engine).connection;
+    static void movedPlaintext(Object engine, ByteBuffer[] buffers, int offset, boolean out) throws IOException, ReflectiveOperationException {
+        Session session = sessionOf(engine);
+        boolean held = false;
         int[] positions = Scope.current().positions;
         // There are none if the call began before the helper woke.
         for (int i = 0; positions != null && i < positions.length; i++) {
             ByteBuffer plaintext = buffers[offset + i].duplicate();
             plaintext.flip().position(positions[i]);
-            if (out) {
-                send(connection, plaintext);
+            if (!plaintext.hasRemaining()) {
+                continue;
+            }
+            if (session.connection == null && session.hold(plaintext, out, held)) {
+                held = true;
+            } else if (out) {
+                send(session.connection(), plaintext);
             } else {
-                receive(connection, plaintext, false);
+                receive(session.connection(), plaintext, false);
             }
         }
     }
@@ -182,7 +239,8 @@ final class Tls {
         }
     }
 
-    static void channelGathers(SocketChannel channel, ByteBuffer[] buffers, int offset, int length) throws ReflectiveOperationException {
+    static void channelGathers(SocketChannel channel, ByteBuffer[] buffers, int offset, int length)
+            throws IOException, ReflectiveOperationException {
         if (!MARKS.isEmpty() && hasAll(buffers, offset, length)) {
             for (int i = offset; i < offset + length; i++) {
                 channelWrites(channel, buffers[i]);
@@ -191,23 +249,53 @@ final class Tls {
     }
 
     /** Called before a channel is given bytes. */
-    static void channelWrites(SocketChannel channel, ByteBuffer bytes) throws ReflectiveOperationException {
+    static void channelWrites(SocketChannel channel, ByteBuffer bytes) throws IOException, ReflectiveOperationException {
         Session session = MARKS.isEmpty() || bytes == null ? null : MARKS.get(mark(bytes, bytes.position(), bytes.remaining()));
-        if (session == null) {
+        if (session != null) {
+            session.bind(channel);
+        }
+    }
+
+    /** Called when a channel has put length bytes before the buffer's position. */
+    static void channelRead(SocketChannel channel, ByteBuffer bytes, int length) throws ReflectiveOperationException {
+        int at = bytes.position() - length;
+        if (at < 0 || !isRecord(bytes, at, length)) {
             return;
         }
-        session.connection = Connection.of(channel);
-        session.connection.hasEngine = true;
-        synchronized (session) {
-            for (long mark : session.marks) {
-                MARKS.remove(mark);
-            }
+        Connection connection = Connection.of(channel);
+        long mark = connection.accepted && !connection.secure && connection.arrivals++ < MARKS_PER_SESSION ? mark(bytes, at, length) : 0;
+        if (mark == 0) {
+            return;
         }
+        if (ARRIVALS.size() >= MAX_MARKS) {
+            ARRIVALS.clear();
+        }
+        if (ARRIVALS.putIfAbsent(mark, new WeakReference<>(channel)) != null) {
+            ARRIVALS.remove(mark);
+        }
+    }
+
+    /** Called before an engine is given records. */
+    static void takesRecords(Object engine, ByteBuffer records) throws IOException, ReflectiveOperationException {
+        WeakReference<SocketChannel> from = ARRIVALS.isEmpty() || records == null ? null
+                : ARRIVALS.remove(mark(records, records.position(), records.remaining()));
+        SocketChannel channel = from == null ? null : from.get();
+        if (channel != null && channel.isOpen() && sessionOf(engine).connection == null) {
+            sessionOf(engine).bind(channel);
+        }
+    }
+
+    static void forgetArrivals() {
+        ARRIVALS.clear();
+    }
+
+    private static boolean isRecord(ByteBuffer bytes, int at, int available) {
+        return available >= MIN_MARKED && bytes.get(at) >= 20 && bytes.get(at) <= 23 && bytes.get(at + 1) == 3;
     }
 
     /** Returns a hash of the start of a record, or 0 if there is none that can be told from others. */
     private static long mark(ByteBuffer bytes, int at, int available) {
-        if (available < MIN_MARKED || bytes.get(at) < 20 || bytes.get(at) > 23 || bytes.get(at + 1) != 3) {
+        if (!isRecord(bytes, at, available)) {
             return 0;
         }
         int length = Math.min(RECORD_HEADER + ((bytes.get(at + 3) & 0xff) << 8 | bytes.get(at + 4) & 0xff), MAX_MARKED);
