@@ -152,6 +152,15 @@ int us_exit(struct bpf_raw_tracepoint_args *ctx)
 	return 0;
 }
 
+// The agent's process that attaches a helper to Node joins the application's cgroup, but is no part of it.
+INLINE bool is_visitor(u64 task)
+{
+	u8 name[16] __attribute__((aligned(8))) = {};
+
+	bpf_core_read(name, sizeof(name), &((struct task_struct *)task)->comm);
+	return STARTS_WITH(name, "underspan-visit");
+}
+
 SEC("raw_tp/cgroup_attach_task")
 int us_cgroup_move(struct bpf_raw_tracepoint_args *ctx)
 {
@@ -162,7 +171,9 @@ int us_cgroup_move(struct bpf_raw_tracepoint_args *ctx)
 
 	u32 pid = task_pid(task);
 
-	if (settings.by_cgroup) {
+	if (is_visitor(task)) {
+		leave(task, pid);
+	} else if (settings.by_cgroup) {
 		leave(task, pid);
 		offer(task, pid);
 	} else if (!in_fence(task)) {

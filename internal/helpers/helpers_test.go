@@ -72,30 +72,6 @@ func TestAHomeThatOthersCanChangeIsPassedOver(t *testing.T) {
 	}
 }
 
-func TestInspectorOptions(t *testing.T) {
-	for words, want := range map[string]inspectorOptions{
-		"node app.js":                        {host: "127.0.0.1", port: 9229},
-		"--inspect":                          {host: "127.0.0.1", port: 9229, open: true},
-		"--inspect=0":                        {host: "127.0.0.1", open: true},
-		"--inspect-brk=0.0.0.0":              {host: "0.0.0.0", port: 9229, open: true},
-		"--inspect_port [::1]:9000":          {host: "::1", port: 9000},
-		"--inspect-port=[::1]":               {host: "::1", port: 9229},
-		"--debug-port=a:1 --inspect-port=2":  {host: "a", port: 2},
-		"--inspect-publish-uid stderr":       {host: "127.0.0.1", port: 9229, hidden: true},
-		"--inspect-publish-uid=stderr,http":  {host: "127.0.0.1", port: 9229},
-		"--inspector=1 --no-inspect --title": {host: "127.0.0.1", port: 9229},
-	} {
-		if got := readInspectorOptions(strings.Fields(words)); got != want {
-			t.Errorf("%s gives %+v, want %+v", words, got, want)
-		}
-	}
-	for host, want := range map[string]bool{"localhost": true, "127.0.0.2": true, "::1": true, "0.0.0.0": false, "::": false, "a": false} {
-		if (inspectorOptions{host: host}).private() != want {
-			t.Errorf("%s should be private: %v", host, want)
-		}
-	}
-}
-
 func TestListenersOfThisProcessAreRead(t *testing.T) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	must.Succeed(t, err)
@@ -150,14 +126,10 @@ func TestCountersSayWhetherAttachingIsForbidden(t *testing.T) {
 // FuzzWhatAProcessSupplies covers all that is parsed of a process's options and files.
 func FuzzWhatAProcessSupplies(f *testing.F) {
 	f.Add(counters("0"))
-	f.Add([]byte("--inspect-port [::1]:9000 --inspect=a"))
 	f.Add([]byte(listeningTable(netip.MustParseAddrPort("[::1]:9229"), 7)))
 	f.Fuzz(func(t *testing.T, data []byte) {
 		if forbidsAttaching(data) && !bytes.Contains(data, []byte("jvmCapabilities")) {
 			t.Error("attaching is forbidden without the counter")
-		}
-		if o := readInspectorOptions(strings.Fields(string(data))); o.open && !bytes.Contains(data, []byte("inspect")) {
-			t.Error("the inspector is open without an option")
 		}
 		addresses := map[uint64]netip.AddrPort{}
 		readListening(bytes.NewReader(data), addresses)

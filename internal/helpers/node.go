@@ -5,12 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"net/netip"
 	"os"
-	"path"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"time"
 
@@ -18,7 +16,9 @@ import (
 )
 
 const (
-	defaultInspectorPort = 9229
+	oldestNode = 18
+	// workerVariable is in the environment of a cluster's workers.
+	workerVariable = "NODE_UNIQUE_ID"
 	// saRestart is a flag of sigaction. libuv sets it for the application's handlers, and Node not for its own.
 	saRestart = 0x10000000
 	// longestTurn is how long one process may keep others from opening their inspectors.
@@ -28,14 +28,59 @@ const (
 var (
 	nodePermissionOptions = []string{"--permission", "--experimental-permission"}
 
-	// inspectorTurn is held while an inspector is open, as most processes want the same port for it.
-	inspectorTurn = make(chan struct{}, 1)
+	// One of inspectorTurns is held while an inspector is open. Processes that want the same port get the same one.
+	inspectorTurns = []chan struct{}{make(chan struct{}, 1), make(chan struct{}, 1), make(chan struct{}, 1)}
 )
 
-// AttachNode loads the helper through Node's inspector. If that is not open, it is opened with SIGUSR1 and closed
-// again. The helper works until the result is closed.
+// nodeTarget is a Node process whose inspector has been found.
+type nodeTarget struct {
+	*target
+	memory    *os.File
+	inspector inspector
+}
+
+// passing is a cause that is waited out for a while, and then postpones the attach.
+type passing string
+
+func (e passing) Error() string   { return string(e) }
+func (e passing) Unwrap() []error { return []error{notYet(e), ErrPostponed} }
+
+// AttachNode loads the helper through Node's inspector, and returns once it is at work. If the inspector is not open,
+// it is opened with SIGUSR1 and closed again. The helper works until the result is closed.
 func AttachNode(ctx context.Context, p Process) (io.Closer, error) {
-	return attach(ctx, p, awaitNodeServer, proveNode, nil, loadIntoNode)
+	t, err := openTarget(ctx, p)
+	if err != nil {
+		return nil, err
+	}
+	defer t.root.Close()
+	if t.preloaded() {
+		return nil, ErrPreloaded
+	}
+	if err := awaitNodeServer(ctx, t); err != nil {
+		return nil, err
+	}
+	n := &nodeTarget{target: t}
+	if n.memory, err = os.Open(t.procPath("mem")); err != nil {
+		return nil, fmt.Errorf("read the settings of its inspector, which needs CAP_SYS_PTRACE: %w", err)
+	}
+	defer n.memory.Close()
+	if err := t.await(ctx, startup, n.identify); err != nil {
+		return nil, err
+	}
+	var state inspectorState
+	if err := t.await(ctx, startup, func() (err error) {
+		state, err = n.prove()
+		return err
+	}); err != nil {
+		return nil, err
+	}
+
+	endTurn, err := n.takeTurn(ctx, state.port)
+	if err != nil {
+		return nil, err
+	}
+	defer endTurn()
+	return n.load(ctx)
 }
 
 // awaitNodeServer spares the tools that run on Node, for which the helper would do nothing.
@@ -44,155 +89,180 @@ func awaitNodeServer(ctx context.Context, t *target) error {
 		return nil
 	}
 	// A cluster's worker gets its connections from the primary.
-	if variable(t.env, "NODE_UNIQUE_ID") != "" {
+	if variable(t.env, workerVariable) != "" {
 		return settle(ctx, t)
 	}
 	return t.AwaitServing(ctx)
 }
 
-// inspectorOptions is what Node's options say about its inspector.
-type inspectorOptions struct {
-	host string
-	// port is 0 if Node is to choose one.
-	port uint16
-	// open is set if it opens as the process starts, and hidden if it does not tell its URL.
-	open, hidden bool
-}
-
-func readInspectorOptions(words []string) inspectorOptions {
-	o := inspectorOptions{host: "127.0.0.1", port: defaultInspectorPort}
-	for i, word := range words {
-		name, value, inline := strings.Cut(word, "=")
-		switch name = strings.ReplaceAll(name, "_", "-"); name {
-		case "--inspect", "--inspect-brk", "--inspect-wait":
-			o.open = true
-		case "--inspect-port", "--debug-port", "--inspect-publish-uid":
-			if !inline && i+1 < len(words) {
-				value = words[i+1]
-			}
-		default:
-			continue
-		}
-		if name == "--inspect-publish-uid" {
-			o.hidden = !strings.Contains(value, "http")
-			continue
-		}
-		colon := strings.LastIndex(value, ":")
-		if port, err := strconv.ParseUint(value[colon+1:], 10, 16); err == nil {
-			o.port, value = uint16(port), value[:max(colon, 0)]
-		}
-		if value != "" {
-			o.host = strings.Trim(value, "[]")
-		}
-	}
-	return o
-}
-
-func (o inspectorOptions) private() bool {
-	address, err := netip.ParseAddr(o.host)
-	return o.host == "localhost" || err == nil && address.IsLoopback()
-}
-
-// openInspector returns the inspector that is open already, where the options put it.
-func (t *target) openInspector(o inspectorOptions) (netip.AddrPort, bool) {
-	listeners := t.listeners()
-	// Each event loop has an epoll set, and the inspector's is made after that of the application.
-	slices.Reverse(listeners)
-	for _, l := range listeners {
-		if l.address.Port() == o.port || o.port == 0 && o.open && l.epoll != listeners[len(listeners)-1].epoll {
-			return l.address, true
-		}
-	}
-	return netip.AddrPort{}, false
-}
-
-// proveNode fails unless the inspector is open, or SIGUSR1 would open it and do nothing else.
-func proveNode(t *target) error {
-	words := t.options(nodeVariable)
-	o := readInspectorOptions(words)
-	switch _, open := t.openInspector(o); {
-	case hasOption(words, nodePermissionOptions...):
+// identify finds the inspector.
+func (n *nodeTarget) identify() error {
+	if hasOption(n.options(nodeVariable), nodePermissionOptions...) {
 		return errors.New("the permission model of Node forbids it")
-	case o.hidden:
-		return errors.New("--inspect-publish-uid hides its inspector")
-	case open:
-		return nil
-	case !o.private():
-		return fmt.Errorf("its inspector would open on %s, where others could reach it", o.host)
 	}
-	file, flags, err := t.handler(unix.SIGUSR1)
-	if err != nil {
+	exe, errExe := os.Readlink(n.procPath("exe"))
+	mappings, errMaps := n.proc.ProcMaps()
+	if err := errors.Join(errExe, errMaps); err != nil {
 		return err
 	}
-	exe, err := os.Readlink(t.procPath("exe"))
-	if err != nil {
-		return err
+	statics := readStatics(n.memory, mappings, exe)
+	if major := majorVersion(statics); major != 0 && major < oldestNode {
+		return fmt.Errorf("it runs Node %d, and the helper needs %d or later", major, oldestNode)
 	}
-	if flags&saRestart != 0 || file != strings.TrimSuffix(exe, " (deleted)") && !strings.HasPrefix(path.Base(file), "libnode.so") {
-		return errors.New("it handles SIGUSR1 itself")
-	}
-	return nil
-}
-
-func loadIntoNode(ctx context.Context, t *target, dir string) error {
-	if address, open := t.openInspector(readInspectorOptions(t.options(nodeVariable))); open {
-		return t.evaluate(ctx, address, loadingScript(dir, false))
-	}
-
-	select {
-	case inspectorTurn <- struct{}{}:
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	endTurn := sync.OnceFunc(func() { <-inspectorTurn })
-	defer endTurn()
-	defer time.AfterFunc(longestTurn, endTurn).Stop()
-
-	// The turn may have been long in coming.
-	known := t.epollSets()
-	if err := proveNode(t); err != nil {
-		return err
-	}
-	if err := t.signal(unix.SIGUSR1); err != nil {
-		return err
-	}
-	// The application may have chosen another port since it started, but the event loop is a new one.
-	var inspector listener
-	if err := t.await(ctx, patience, func() error {
-		for _, inspector = range t.listeners() {
-			if !slices.Contains(known, inspector.epoll) && inspector.address.Addr().IsLoopback() {
-				return nil
-			}
+	var err error
+	if n.inspector, err = findInspector(statics); err != nil {
+		// Node makes its inspector just before it sets the handler.
+		if errHandler := n.proveHandler(); errHandler != nil {
+			return errHandler
 		}
-		return notYet("its inspector did not open; another process may have the port")
-	}); err != nil {
-		return err
-	}
-	err := t.evaluate(ctx, inspector.address, loadingScript(dir, true))
-	if err == nil {
-		err = t.await(ctx, patience, func() error {
-			if slices.Contains(t.listeners(), inspector) {
-				return notYet("it has not closed it")
-			}
-			return nil
-		})
-	}
-	if err != nil {
-		return fmt.Errorf("its inspector may be left open on %v: %w", inspector.address, err)
+		return notYet(err.Error())
 	}
 	return nil
 }
 
-// loadingScript returns an expression whose promise is settled once the helper has run. The inspector may
-// interrupt the application anywhere, so that waits for a turn of the event loop.
-func loadingScript(dir string, closeInspector bool) string {
-	return fmt.Sprintf(`((require) => new Promise((resolve) => require("timers").setImmediate(() => {
-  try {
-    (%s)(require, undefined, %q);
-  } catch {
-  } finally {
-    resolve();
-    if (%t) require("timers").setTimeout(() => process._debugEnd(), 50).unref();
-  }
-})))(require)`, nodeHelper, dir, closeInspector)
+// prove fails unless the process can take a visit now, and its inspector is open or may be opened.
+func (n *nodeTarget) prove() (inspectorState, error) {
+	state, err := n.inspector.state(n.memory)
+	switch idle, running := n.mainThread(n.inspector); {
+	case err != nil:
+		return state, err
+	case n.inspector.Hidden:
+		return state, errors.New("--inspect-publish-uid hides its inspector")
+	case !n.loopHasRun(n.inspector):
+		return state, passing("it is still starting")
+	case !idle && !running || state.pending:
+		return state, passing("its event loop is blocked")
+	}
+	if err := n.proveRoom(); err != nil || state.open {
+		return state, err
+	}
+	return state, n.proveSignal(state)
+}
+
+// proveSignal fails unless SIGUSR1 would open the inspector on loopback, and do nothing else.
+func (n *nodeTarget) proveSignal(state inspectorState) error {
+	// A name could stand for any address.
+	if address, err := netip.ParseAddr(state.host); err != nil || !address.IsLoopback() {
+		return fmt.Errorf("its inspector would open on %.64q, where others could reach it", state.host)
+	}
+	if err := n.proveHandler(); err != nil {
+		// Node has started, so a handler that is missing is not going to come.
+		return errors.New(err.Error())
+	}
+	if !n.awaitsSignal(n.inspector) {
+		return passing("Node's thread for SIGUSR1 is not waiting for it")
+	}
+	if n.hasWorkers() {
+		return errors.New("it is a cluster's primary, which would pass the signal on to its workers; each of those is attached to by itself")
+	}
+	return nil
+}
+
+func (n *nodeTarget) proveHandler() error {
+	file, flags, err := n.handler(unix.SIGUSR1)
+	if err != nil {
+		return err
+	}
+	exe, err := os.Readlink(n.procPath("exe"))
+	if err == nil && (flags&saRestart != 0 || !isNodesFile(file, exe)) {
+		err = errors.New("it handles SIGUSR1 itself")
+	}
+	return err
+}
+
+// inNetwork calls f so that the sockets and processes that it makes belong to the process's network namespace.
+func (t *target) inNetwork(f func() error) error {
+	return onSpareThread(func() error {
+		if err := enterNamespace(t.procPath("ns/net"), unix.CLONE_NEWNET); err != nil {
+			return fmt.Errorf("enter its network namespace, which needs CAP_SYS_ADMIN: %w", err)
+		}
+		return f()
+	})
+}
+
+// rehearse listens where the inspector is going to, and connects to that.
+func rehearse(ctx context.Context, address netip.AddrPort) error {
+	listener, err := net.ListenTCP("tcp", net.TCPAddrFromAddrPort(address))
+	if errors.Is(err, unix.EADDRINUSE) {
+		return postponed(fmt.Sprintf("its inspector's port is taken, at %v", address))
+	}
+	if err == nil {
+		defer listener.Close()
+		var conn net.Conn
+		if conn, err = (&net.Dialer{Timeout: time.Second}).DialTCP(ctx, "tcp", netip.AddrPort{}, endOf(listener.Addr())); err == nil {
+			return conn.Close()
+		}
+	}
+	return postponed(fmt.Sprintf("its inspector could not be reached at %v: %v", address, err))
+}
+
+func (n *nodeTarget) takeTurn(ctx context.Context, port uint16) (end func(), err error) {
+	var network unix.Stat_t
+	if err := unix.Stat(n.procPath("ns/net"), &network); err != nil {
+		return nil, err
+	}
+	turn := inspectorTurns[(network.Ino+uint64(port))%uint64(len(inspectorTurns))]
+	select {
+	case turn <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	end = sync.OnceFunc(func() { <-turn })
+	time.AfterFunc(longestTurn, end)
+	return end, nil
+}
+
+// load has a visitor load the helper, and returns its lifeline.
+func (n *nodeTarget) load(ctx context.Context) (_ io.Closer, err error) {
+	marked := n.markedDirectories()
+	defer func() {
+		for _, dir := range marked {
+			if err == nil {
+				removeMarked(dir, n.markName())
+			}
+			dir.Close()
+		}
+	}()
+	dir, remove, err := n.makeDirectory()
+	if err != nil {
+		return nil, err
+	}
+	defer remove()
+	line, err := newLifeline(dir)
+	if err != nil {
+		return nil, err
+	}
+	// The helper reads this byte as it starts, which tells the visitor so.
+	if _, err = line.fifo.Write([]byte{0}); err == nil {
+		err = n.sendVisitor(ctx, dir, func() (errand, error) { return n.plan(ctx, len(marked) > 0) })
+	}
+	if err != nil {
+		return nil, errors.Join(err, line.Close())
+	}
+	return line, nil
+}
+
+// plan makes the checks once more, as the turn may have been long in coming. wasSignalled says that an earlier visitor
+// has not seen the inspector closed.
+func (n *nodeTarget) plan(ctx context.Context, wasSignalled bool) (errand, error) {
+	var e errand
+	err := n.await(ctx, time.Second, func() error {
+		e = errand{Inspector: n.inspector, Checked: time.Now()}
+		state, err := n.prove()
+		if err != nil {
+			return err
+		}
+		if state.open {
+			listeners := n.listeners()
+			i := slices.IndexFunc(listeners, func(l listener) bool { return l.address.Port() == state.port && l.epoll != n.inspector.Epoll })
+			if i < 0 {
+				return passing("its inspector does not listen")
+			}
+			e.Host, e.Close = listeners[i].address.Addr(), wasSignalled
+			return nil
+		}
+		e.Host, e.Signal, e.Close, e.AnyPort = netip.MustParseAddr(state.host), true, true, state.port == 0
+		return n.inNetwork(func() error { return rehearse(ctx, netip.AddrPortFrom(e.Host, state.port)) })
+	})
+	return e, err
 }

@@ -5,7 +5,6 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
 	"net/netip"
 	"os"
@@ -31,7 +30,12 @@ const (
 	grace = 3 * time.Second
 
 	ticksPerSecond = 100
+
+	// directoryPrefix begins the name of a directory that is made for an attach, in one of temporaryHomes.
+	directoryPrefix = ".underspan-"
 )
+
+var temporaryHomes = []string{"/tmp", "/dev/shm"}
 
 // Handler is how a process handles a signal: the address of a function, or 0 or 1 for none, and sigaction's flags.
 type Handler struct{ Address, Flags uint64 }
@@ -60,59 +64,19 @@ type target struct {
 	env  []string
 }
 
-// attach calls load with the path, as the process knows it, of a directory that holds a lifeline and the given
-// files. The directory lasts as long as the call, and the lifeline until it is closed.
-func attach(ctx context.Context, p Process, ripe func(context.Context, *target) error, prove func(*target) error,
-	files map[string][]byte, load func(ctx context.Context, t *target, dir string) error,
-) (io.Closer, error) {
-	t, err := openTarget(ctx, p)
-	if err != nil {
-		return nil, err
-	}
-	defer t.root.Close()
-	if t.preloaded() {
-		return nil, ErrPreloaded
-	}
-	if err := ripe(ctx, t); err != nil {
-		return nil, err
-	}
-	if err := t.await(ctx, startup, func() error { return prove(t) }); err != nil {
-		return nil, err
-	}
-
-	dir, remove, err := t.makeDirectory()
-	if err != nil {
-		return nil, err
-	}
-	defer remove()
-	for name, data := range files {
-		if err := writeReadable(dir, name, data); err != nil {
-			return nil, err
-		}
-	}
-	line, err := newLifeline(dir)
-	if err != nil {
-		return nil, err
-	}
-
-	// What a signal has begun must be finished, also if the agent is stopping.
-	lasting, cancel := context.WithCancel(context.WithoutCancel(ctx))
-	defer cancel()
-	defer context.AfterFunc(ctx, func() { time.AfterFunc(grace, cancel) })()
-	if err = ctx.Err(); err == nil {
-		err = load(lasting, t, dir.Name())
-	}
-	if err != nil {
-		return nil, errors.Join(err, line.Close())
-	}
-	return line, nil
-}
-
 func openTarget(ctx context.Context, p Process) (t *target, err error) {
 	t = &target{Process: p}
 	if t.proc, err = procfs.NewProc(p.PID); err != nil {
 		return nil, err
 	}
+	// Until its exec, a child has its parent's environment. One that was restored from a checkpoint never has one.
+	_ = t.await(ctx, startup, func() error {
+		const forkedWithoutExec = 0x40 // PF_FORKNOEXEC
+		if stat, err := t.proc.Stat(); err != nil || stat.Flags&forkedWithoutExec == 0 {
+			return err
+		}
+		return notYet("it has only been forked")
+	})
 	// In the middle of an exec, it has neither arguments nor an environment.
 	if err := t.await(ctx, startup, func() (err error) {
 		if len(t.options()) == 0 {
@@ -242,7 +206,7 @@ func (t *target) open(name string, flags uint64) (*os.File, error) {
 
 // makeDirectory makes a directory that the process can read, among its temporary files.
 func (t *target) makeDirectory() (dir *os.File, remove func(), err error) {
-	for _, home := range []string{"/tmp", "/dev/shm"} {
+	for _, home := range temporaryHomes {
 		if dir, remove, err = t.makeDirectoryIn(home); err == nil {
 			return dir, remove, nil
 		}
@@ -255,7 +219,7 @@ func (t *target) makeDirectoryIn(home string) (*os.File, func(), error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	name, at := ".underspan-"+rand.Text(), int(parent.Fd())
+	name, at := directoryPrefix+rand.Text(), int(parent.Fd())
 	fd, err := -1, unix.Mkdirat(at, name, 0o700)
 	if err == nil {
 		fd, err = unix.Openat(at, name, unix.O_DIRECTORY|unix.O_NOFOLLOW|unix.O_CLOEXEC, 0)

@@ -111,7 +111,7 @@ func (t *Tracker) choose(running []uint32, isRoot func(uint32) bool, withListene
 	children := map[uint32][]uint32{}
 	for _, pid := range running {
 		stat, err := proc.ReadStat(pid)
-		if err != nil || !stat.Live || pid == t.self {
+		if err != nil || !stat.Live || t.isOwn(pid, stat) {
 			continue
 		}
 		children[stat.Parent] = append(children[stat.Parent], pid)

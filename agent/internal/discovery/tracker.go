@@ -16,6 +16,7 @@ import (
 	"github.com/underspan/underspan/agent/internal/proc"
 	"github.com/underspan/underspan/agent/internal/sampling"
 	"github.com/underspan/underspan/internal/event"
+	"github.com/underspan/underspan/internal/helpers"
 	"github.com/underspan/underspan/internal/report"
 )
 
@@ -246,7 +247,12 @@ func (t *Tracker) admit(pid uint32, at int64, last *site) *process {
 // An event may be read long after it was written, when its PID has gone to a stranger.
 func (t *Tracker) mayTrace(pid uint32, at int64) bool {
 	stat, err := proc.ReadStat(pid)
-	return err == nil && stat.Live && stat.Started <= at && pid != t.self && t.kernel.InFence(pid)
+	return err == nil && stat.Live && stat.Started <= at && !t.isOwn(pid, stat) && t.kernel.InFence(pid)
+}
+
+// isOwn reports whether a process is the agent, or attaches a helper for one.
+func (t *Tracker) isOwn(pid uint32, stat proc.Stat) bool {
+	return pid == t.self || stat.Comm == helpers.VisitorName
 }
 
 func (t *Tracker) isTraced(pid uint32) bool { return isLive(pid) && t.kernel.Selected(pid) }

@@ -25,9 +25,11 @@ enum helper_verb : u32 {
 	// address, or counts from the message's own.
 	HELPER_NAMES_AT,
 	HELPER_NAMES_BEHIND,
+	// The helper has thrown an error, and turned itself off.
+	HELPER_FAILED,
 	// The helper asks for headers on the socket. Its questions lie at the value or, if that is 0, where
 	// this message does.
-	HELPER_ASKS = 9,
+	HELPER_ASKS,
 	// Begins a struct question, which is not written to the channel.
 	HELPER_QUESTION,
 };
@@ -57,7 +59,15 @@ struct named_parent {
 };
 
 MAP(us_named_parents, LRU_HASH, struct call_site, struct named_parent, 8192);
-// The processes whose helper has announced itself.
+
+// Also in probes/internal/runtime/helper.
+enum helper_state : u8 {
+	HELPER_OF_FIRST_LAYOUT = 1,
+	HELPER_AT_WORK,
+	HELPER_OFF
+};
+
+// The state of each process's helper, once that has announced itself.
 MAP(us_helped, HASH, u32, u8, 4096);
 
 struct helper_conn {
@@ -110,6 +120,21 @@ INLINE void find_names(struct work *w, u32 socket, u64 address)
 		request_conn(conn)->name = user_word(address);
 }
 
+// A helper of the first layout cannot be taken out of its process, and speaks for as long as its own agent
+// lives.
+INLINE bool has_later_helper(u32 pid)
+{
+	u8 *state = bpf_map_lookup_elem(&us_helped, &pid);
+
+	return state && *state == HELPER_AT_WORK;
+}
+
+INLINE void note_helper(u32 pid, u8 state)
+{
+	if (bpf_map_update_elem(&us_helped, &pid, &state, BPF_ANY))
+		count(FAULT_MAP_FULL);
+}
+
 // Reads the message at work.cursor, and returns its length or 0.
 INLINE u32 read_message(const struct work *w, struct helper_message *message)
 {
@@ -119,7 +144,7 @@ INLINE u32 read_message(const struct work *w, struct helper_message *message)
 	if (w->cursor.len < first_len || bpf_probe_read_user(message, first_len, (void *)w->cursor.base))
 		return 0;
 	if (message->magic != HELPER_MAGIC || w->cursor.len < sizeof(*message))
-		return message->magic == FIRST_HELPER_MAGIC ? first_len : 0;
+		return message->magic == FIRST_HELPER_MAGIC && !has_later_helper(w->pid) ? first_len : 0;
 	message->value = user_word(w->cursor.base + first_len);
 	return sizeof(*message);
 }
@@ -136,8 +161,10 @@ GLOBAL int hear_helper(u32 slot)
 		return DIR_NONE;
 	switch (message.verb) {
 	case HELPER_HELLO:
-		if (bpf_map_update_elem(&us_helped, &w->pid, &(u8){ 1 }, BPF_ANY))
-			count(FAULT_MAP_FULL);
+		note_helper(w->pid, message.magic == HELPER_MAGIC ? HELPER_AT_WORK : HELPER_OF_FIRST_LAYOUT);
+		return DIR_NONE;
+	case HELPER_FAILED:
+		note_helper(w->pid, HELPER_OFF);
 		return DIR_NONE;
 	case HELPER_CALL:
 	case HELPER_DIAL:

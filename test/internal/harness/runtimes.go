@@ -21,6 +21,12 @@ func OtherJava(t *testing.T, version int) string {
 	return runtimeAt(t, fmt.Sprintf("openjdk-%d/bin/java", version))
 }
 
+// OtherNode returns a Node that `scripts/deps runtimes` installs.
+func OtherNode(t *testing.T, version int) string {
+	t.Helper()
+	return runtimeAt(t, fmt.Sprintf("nodejs-%d/bin/node", version))
+}
+
 // runtimeAt returns a program in the project's cache, or else the first that one of the patterns matches.
 func runtimeAt(t *testing.T, cached string, patterns ...string) string {
 	t.Helper()

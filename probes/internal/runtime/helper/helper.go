@@ -30,6 +30,8 @@ const (
 	// The pause after an attach that is put off doubles from firstPause to longestPause. The process is pending until that
 	// is longer than pendingPause, as the agent's own start may have been the cause.
 	firstPause, pendingPause, longestPause = time.Second, 2 * time.Second, 30 * time.Second
+	// helperOff is HELPER_OFF, in bpf/runtimes/helpers/messages.h.
+	helperOff = 3
 )
 
 var errOff = errors.New("attaching is off")
@@ -240,7 +242,11 @@ func (d *Driver) Note(p *runtime.Process) string {
 			return err.Error()
 		}
 	}
-	if !now.withdrawn && d.helped.Lookup(p.PID, new(uint8)) == nil {
+	var state uint8
+	if !now.withdrawn && d.helped.Lookup(p.PID, &state) == nil {
+		if state == helperOff {
+			return "its helper has turned itself off after an error; the next agent tries again"
+		}
 		return ""
 	}
 	if now.forbidden != nil {
