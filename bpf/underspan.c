@@ -11,6 +11,7 @@
 //   conn/       a connection, and the bytes of one operation on it
 //   lib/        the kernel's types, and those that the agent shares
 
+#include "hooks/adopt.h"
 #include "hooks/agent.h"
 #include "hooks/control.h"
 #include "hooks/go_tls.h"

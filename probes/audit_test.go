@@ -40,7 +40,7 @@ var (
 		ebpf.SkMsg:          {asm.FnMsgPullData, asm.FnMsgPushData, asm.FnMsgPopData},
 	}
 	// laterPrograms are optional, and say which kernel they need.
-	laterPrograms = []string{bpf.UsProgUsTcpOption, bpf.UsProgUsMergedTls, bpf.UsProgUsMergedOther}
+	laterPrograms = []string{bpf.UsProgUsTcpOption, bpf.UsProgUsMergedTls, bpf.UsProgUsMergedOther, bpf.UsProgUsCallbacks4, bpf.UsProgUsCallbacks6}
 )
 
 // No 5.8 kernel is tested, so the objects are checked against what that version has.

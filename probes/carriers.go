@@ -29,6 +29,9 @@ type carriers struct {
 	// forAll is set once one cgroup covers every selected process. Otherwise each brings its own.
 	forAll  bool
 	cgroups map[string]*attachedCgroup
+	// adopter is nil if there is no carrier to give.
+	adopter   *adopter
+	callbacks map[string]*ebpf.Program
 }
 
 type attachedCgroup struct {
@@ -160,6 +163,11 @@ func (c *carriers) attach(dir string) ([]io.Closer, error) {
 	}
 	defer target.Close()
 	var links []io.Closer
+	for name, program := range c.callbacks {
+		if l, err := link.AttachRawLink(link.RawLinkOptions{Target: int(target.Fd()), Program: program, Attach: callbackHooks[name]}); err == nil {
+			links = append(links, l)
+		}
+	}
 	for _, program := range c.programs {
 		// A link, because it ends with the agent however that ends.
 		l, err := link.AttachRawLink(link.RawLinkOptions{
@@ -217,6 +225,8 @@ func (t *Tracer) carrierOf(pid uint32, e *exe) (carrier, why string) {
 	state, _ := t.kernelState(pid)
 	why = t.whyNoHeader(state, e)
 	switch {
+	case why == "" && state.Withheld&bpf.UsWithheldWITHHELD_NO_CALLBACKS != 0:
+		return "header", "but not on a connection that could not be taken out of the sockhash in time, as one that is older than the agent before Linux 6.12"
 	case why == "" && state.Withheld != 0:
 		return "header", "its first connections to a destination get the next carrier, until it is seen to speak first there"
 	case why == "":

@@ -87,6 +87,7 @@ func (t *Tracer) addExe(f content.File, key bpf.UsExe) (*exe, error) {
 	}
 	e.driver = t.driverOf(r)
 	described := &bpf.UsRuntime{Model: r.Model, Header: t.mayGetHeader(e), Evented: e.Evented, NoKernelTls: e.NoKernelTLS}
+	described.SurvivesBorrowing = r.Model > bpf.UsRuntimeModelRUNS_THREADS
 	if err = e.driver.Describe(key, e.Program, described); err == nil {
 		err = t.maps.exes.Put(&key, described)
 	}

@@ -29,26 +29,12 @@ func unreadInSockhash(bytes int) (int, error) {
 	}
 	defer sockets.Close()
 
-	// A socket that connects to its own address is both ends, and no one else can connect to it.
-	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	fd, err := connectToSelf()
 	if err != nil {
 		return 0, err
 	}
 	defer unix.Close(fd)
-	if err := unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}); err != nil {
-		return 0, err
-	}
-	self, err := unix.Getsockname(fd)
-	if err == nil {
-		err = unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 2})
-	}
-	if err == nil {
-		err = unix.Connect(fd, self)
-	}
-	if err == nil {
-		err = sockets.Put(uint32(0), uint32(fd))
-	}
-	if err == nil {
+	if err = sockets.Put(uint32(0), uint32(fd)); err == nil {
 		_, err = unix.Write(fd, make([]byte, bytes))
 	}
 	if err == nil {
@@ -58,6 +44,28 @@ func unreadInSockhash(bytes int) (int, error) {
 		return 0, err
 	}
 	return unix.IoctlGetInt(fd, unix.TIOCINQ)
+}
+
+// connectToSelf returns a socket that is both ends of a connection, so that no one else can connect to it.
+func connectToSelf() (int, error) {
+	fd, err := unix.Socket(unix.AF_INET, unix.SOCK_STREAM|unix.SOCK_CLOEXEC, 0)
+	if err != nil {
+		return 0, err
+	}
+	var self unix.Sockaddr
+	if err = unix.Bind(fd, &unix.SockaddrInet4{Addr: [4]byte{127, 0, 0, 1}}); err == nil {
+		self, err = unix.Getsockname(fd)
+	}
+	if err == nil {
+		err = unix.SetsockoptTimeval(fd, unix.SOL_SOCKET, unix.SO_SNDTIMEO, &unix.Timeval{Sec: 2})
+	}
+	if err == nil {
+		err = unix.Connect(fd, self)
+	}
+	if err != nil {
+		return 0, errors.Join(err, unix.Close(fd))
+	}
+	return fd, nil
 }
 
 func awaitReadable(fd int) error {

@@ -31,7 +31,7 @@ func (t *Tracer) Losses() report.Losses {
 			"framing_lost":       t.lost(bpf.UsLossFAULT_FRAMING),
 			"memory_unreadable":  t.lost(bpf.UsLossFAULT_UNREADABLE),
 			"scratch_busy":       t.lost(bpf.UsLossFAULT_BUSY),
-			"enrol_failed":       t.lost(bpf.UsLossFAULT_SOCKHASH),
+			"enrol_failed":       t.lost(bpf.UsLossFAULT_SOCKHASH) + t.carriers.adopter.failures(),
 			"inject_failed":      t.lost(bpf.UsLossFAULT_INJECT),
 			"carried_cut":        t.lost(bpf.UsLossFAULT_CARRIED_CUT),
 			"process_event_lost": t.lostNews(),

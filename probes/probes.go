@@ -179,6 +179,7 @@ func (t *Tracer) load() error {
 	t.loadTLS()
 	t.loadRuntimes()
 	t.loadCarriers()
+	t.loadAdopter()
 	t.loader.Done()
 	return nil
 }
@@ -218,7 +219,7 @@ func (t *Tracer) Close() error {
 		links = append(links, p.uprobes...)
 	}
 	t.driving.Wait()
-	err := closeAll(links)
+	err := errors.Join(t.carriers.adopter.close(), closeAll(links))
 	t.closing.Wait()
 	err = errors.Join(err, t.reader.close())
 	if t.loader != nil {

@@ -36,6 +36,9 @@ type process struct {
 	libraries []usedExe
 	// probed is set once its first uprobes have been tried, and listening once it has opened a port.
 	probed, listening bool
+	// adopted is set once its connections have been looked at, and unadopted says what is lost on them.
+	adopted   bool
+	unadopted string
 	// problem is what last went wrong.
 	problem error
 }
@@ -95,7 +98,12 @@ func (t *Tracer) Attach(pid uint32) error {
 			err = t.inspect(pid, p, forked)
 		}
 	}
-	if err = errors.Join(err, t.identify(pid, p)); err == nil {
+	err = errors.Join(err, t.identify(pid, p))
+	var copyOf uint32
+	if forked && selected {
+		copyOf = uint32(stat.PPID)
+	}
+	if t.adopt(pid, copyOf, p); err == nil {
 		return nil
 	}
 	if _, ok := runtime.Running(pid); !ok {
@@ -248,6 +256,8 @@ func (t *Tracer) Attachment(pid uint32) report.Attachment {
 	if p.problem != nil {
 		a.Note = p.problem.Error()
 	}
-	a.Carrier, a.Why = t.carrierOf(pid, p.exe)
+	if a.Carrier, a.Why = t.carrierOf(pid, p.exe); p.unadopted != "" {
+		a.Why += "; " + p.unadopted
+	}
 	return a
 }

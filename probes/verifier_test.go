@@ -98,6 +98,10 @@ func verifyAll(t *testing.T, extraBaggage uint32) {
 			t.Logf("%-18s needs Linux 5.15", name)
 			continue
 		}
+		if _, setsOptions := callbackHooks[name]; setsOptions && err != nil && !haveCookies() {
+			t.Logf("%-18s needs Linux 5.12", name)
+			continue
+		}
 		if refusal, ok := errors.AsType[*ebpf.VerifierError](err); ok {
 			t.Errorf("%s: %-4v", name, refusal)
 			continue

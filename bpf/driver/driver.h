@@ -162,7 +162,7 @@ INLINE void drive_received(u32 slot, struct work *w)
 			conn->proven = position == tcp_first_position(w->sk);
 		catch_up(slot, w, conn, DIR_IN, position);
 	}
-	after_client_read(w, conn);
 	w->ahead = false;
 	feed(slot);
+	after_client_read(w, conn);
 }

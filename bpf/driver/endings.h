@@ -79,10 +79,10 @@ INLINE void stop_framing(struct conn *conn, enum mode mode)
 	// A handshake holds no request.
 	if (conn->tls || !conn->ciphertext)
 		conn->placed = false;
-	conn->proven = inject_conn(conn)->wants_header = false;
+	conn->proven = false;
 	protocol_conn(conn)->requests_skipped = protocol_conn(conn)->body_open =
 		protocol_conn(conn)->upgrading = false;
-	inject_conn(conn)->plan.kind = PLAN_NONE;
+	stop_injecting(conn);
 }
 
 // Called when it is no longer known where messages start.

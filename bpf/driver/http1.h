@@ -64,8 +64,10 @@ INLINE enum step on_request_head(u32 slot, struct work *w, struct conn *conn)
 	}
 	if (conn->role == ROLE_CLIENT)
 		plan_carrier(slot, protocol_work(w)->blank_line, !(h->seen & SEEN_SIGNATURE));
-	if (http1_is_ambiguous(h))
+	if (http1_is_ambiguous(h)) {
 		inject_conn(conn)->no_injection = true;
+		inject_conn(conn)->wants_header = false;
+	}
 	return http1_begin_request_body(w, conn);
 }
 

@@ -51,7 +51,7 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 	}
 	request_conn(conn)->own_carried |= own_carried(head_of(w));
 	start_client_span(slot, w);
-	if (inject_conn(conn)->option && (w->tls || (w->stream_id && !inject_conn(conn)->in_sockhash)))
+	if (settings.option && (w->tls || w->stream_id))
 		context->id =
 			(context->id & ~STREAM_BITS) | ((w->stream_id ^ context->trace[0]) & STREAM_BITS);
 	offer_link(slot);

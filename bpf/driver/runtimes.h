@@ -54,6 +54,11 @@ INLINE bool names_requests(enum runtime_model model)
 	return (EACH_NUMBER(HAS_OP, name) 0) >> model & 1;
 }
 
+INLINE bool tells_evented(enum runtime_model model)
+{
+	return (EACH_NUMBER(HAS_OP, is_evented) 0) >> model & 1;
+}
+
 INLINE enum runtime_model model_of(const struct runtime *runtime)
 {
 	return runtime ? runtime->model : RUNS_UNKNOWN;

@@ -52,7 +52,7 @@ int us_control(struct __sk_buff *skb)
 
 	if (!conn || (order->command == COMMAND_DROP_UNSELECTED && find_process(conn->pid)))
 		return false;
-	inject_conn(conn)->in_sockhash = inject_conn(conn)->wants_header = false;
+	inject_conn(conn)->joining = inject_conn(conn)->in_sockhash = inject_conn(conn)->wants_header = false;
 	inject_conn(conn)->plan.kind = PLAN_NONE;
 	if (order->command != COMMAND_WITHDRAW) {
 		abort_requests(order->subject, conn, CAUSE_FRAMING_LOST, LOST_SWITCHED_OFF);

@@ -18,7 +18,7 @@ enum habit : u32 {
 
 struct destination {
 	u64 network;
-	u8 address[16];
+	u32 address[4];
 	u32 program;
 	u16 port;
 	// For an address of the client's own host: its entry in us_listens.
@@ -60,6 +60,19 @@ INLINE bool is_own_host(const struct endpoints *ends)
 		 (local[3] ^ remote[3]));
 }
 
+INLINE struct destination destination_of(u64 sk, const struct endpoints *ends)
+{
+	struct destination key = { .network = (u64)FIELD(sock_common, sk, skc_net.net),
+				   .port = ends->remote_port };
+	const u32 *remote = (const u32 *)ends->remote;
+
+	// What follows an IPv4 address may be left from another.
+#pragma unroll
+	for (u32 i = 0; i < 4; i++)
+		key.address[i] = !i || ends->family != AF_INET ? remote[i] : 0;
+	return key;
+}
+
 // Adds to the habits that a process's program has with the peer of a socket, and returns them all.
 GLOBAL int note_habits(u64 sk, u32 pid, u32 seen)
 {
@@ -71,14 +84,10 @@ GLOBAL int note_habits(u64 sk, u32 pid, u32 seen)
 	tcp_endpoints(sk, &ends);
 
 	u8 *listens = is_own_host(&ends) ? listens_on(ends.remote_port) : NULL;
-	struct destination key = {
-		.network = (u64)FIELD(sock_common, sk, skc_net.net),
-		.program = process->exe.inode,
-		.port = ends.remote_port,
-		.listens = listens ? *listens : 0,
-	};
+	struct destination key = destination_of(sk, &ends);
 
-	__builtin_memcpy(key.address, ends.remote, sizeof(key.address));
+	key.program = process->exe.inode;
+	key.listens = listens ? *listens : 0;
 
 	u32 *habits = bpf_map_lookup_elem(&us_destinations, &key);
 

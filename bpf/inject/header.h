@@ -4,6 +4,7 @@
 #include "inject/callbacks.h"
 #include "inject/destinations.h"
 #include "inject/field.h"
+#include "inject/joining.h"
 #include "request/traceparent.h"
 
 #define ID_DIGITS 16
@@ -14,23 +15,24 @@ MAP(us_sockhash, SOCKHASH, u64, u32, 32768);
 
 INLINE void add_to_sockhash(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
 {
-	// The callback for header options comes while a request is sent, before the application can wait for
-	// the answer. A kernel older than 5.10 calls back only when the request is acknowledged.
-	bool too_late = add_callbacks(ops, BPF_SOCK_OPS_STATE_CB_FLAG | BPF_SOCK_OPS_RTT_CB_FLAG |
-						   BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
+	// One that does not join now needs them to join later.
+	bool too_late = add_callbacks(ops, CLIENT_CALLBACKS);
 
-	if (too_late && !inject_conn(conn)->stays)
+	if (!inject_conn(conn)->wants_header || inject_conn(conn)->in_sockhash ||
+	    (too_late && !inject_conn(conn)->stays))
 		return;
+	// A kernel older than 5.10 calls back only when the request is acknowledged.
+	add_callbacks(ops, BPF_SOCK_OPS_RTT_CB_FLAG);
 	// This fails if another sockmap user owns the socket.
 	if (bpf_sock_hash_update(ops, &us_sockhash, &sk, BPF_ANY))
 		count(FAULT_SOCKHASH);
 	else
-		inject_conn(conn)->in_sockhash = inject_conn(conn)->was_member = true;
+		inject_conn(conn)->in_sockhash = true;
 }
 
 INLINE void withdraw(u64 sk, struct conn *conn)
 {
-	inject_conn(conn)->in_sockhash = false;
+	inject_conn(conn)->joining = inject_conn(conn)->in_sockhash = false;
 	bpf_map_delete_elem(&us_sockhash, &sk);
 	// It was expected to open with a plaintext request.
 	if (inject_conn(conn)->waiting != WAITS_IN_LOOP && !FIELD(tcp_sock, sk, data_segs_out) &&
@@ -57,12 +59,16 @@ int us_membership(struct bpf_sock_ops *ops)
 	if (!conn)
 		return 1;
 	if (op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB) {
-		if (inject_conn(conn)->wants_header && !inject_conn(conn)->in_sockhash)
-			add_to_sockhash(ops, sk, conn);
-	} else if (inject_conn(conn)->in_sockhash &&
-		   (op == BPF_SOCK_OPS_STATE_CB || !inject_conn(conn)->stays || sock_blocks(sk) ||
-		    (!inject_conn(conn)->wants_header && !inject_conn(conn)->plan.kind))) {
+		add_to_sockhash(ops, sk, conn);
+		return 1;
+	}
+	if ((inject_conn(conn)->in_sockhash || inject_conn(conn)->joining) &&
+	    (op == BPF_SOCK_OPS_STATE_CB || !inject_conn(conn)->stays || sock_blocks(sk) ||
+	     (!inject_conn(conn)->wants_header && !plans_header(conn))))
 		withdraw(sk, conn);
+	if (op == BPF_SOCK_OPS_HDR_OPT_LEN_CB && !inject_conn(conn)->called_back) {
+		inject_conn(conn)->called_back = true;
+		ask_to_join(sk);
 	}
 	return 1;
 }
@@ -148,9 +154,7 @@ int us_inject(struct sk_msg_md *msg)
 	u64 sk = address_of(msg->sk);
 	u32 slot;
 	struct conn *conn = find_conn(sk);
-	struct work *w = conn && inject_conn(conn)->plan.kind && inject_conn(conn)->plan.kind != PLAN_OPTION
-				 ? acquire_work(&slot)
-				 : NULL;
+	struct work *w = conn && plans_header(conn) ? acquire_work(&slot) : NULL;
 
 	if (w) {
 		bool again = false;

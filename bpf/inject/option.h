@@ -2,6 +2,7 @@
 #pragma once
 
 #include "inject/callbacks.h"
+#include "inject/drops.h"
 #include "inject/state.h"
 #include "request/links.h"
 
@@ -93,6 +94,8 @@ INLINE void send_option(struct bpf_sock_ops *ops, u64 sk, struct conn *conn)
 	if (bpf_store_hdr_opt(ops, &option, sizeof(option), 0))
 		return;
 	inject_conn(conn)->plan.kind = PLAN_NONE;
+	inject_conn(conn)->option_position = inject_conn(conn)->plan.position;
+	inject_conn(conn)->option_sent = true;
 	note_carrier(sk, inject_conn(conn)->plan.stream, CARRIER_OPTION);
 }
 
@@ -103,14 +106,14 @@ int us_tcp_option(struct bpf_sock_ops *ops)
 	u64 sk = address_of(ops->sk);
 
 	if (op == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB)
-		add_callbacks(ops, BPF_SOCK_OPS_PARSE_UNKNOWN_HDR_OPT_CB_FLAG);
+		add_callbacks(ops, SERVER_CALLBACKS);
 	// The segment that completes the handshake can be the request.
 	if (op == BPF_SOCK_OPS_PASSIVE_ESTABLISHED_CB || op == BPF_SOCK_OPS_PARSE_HDR_OPT_CB) {
 		receive_option(ops, sk);
 		return 1;
 	}
 	if (op != BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB && op != BPF_SOCK_OPS_HDR_OPT_LEN_CB &&
-	    op != BPF_SOCK_OPS_WRITE_HDR_OPT_CB)
+	    op != BPF_SOCK_OPS_WRITE_HDR_OPT_CB && op != BPF_SOCK_OPS_RETRANS_CB)
 		return 1;
 
 	struct conn *conn = find_conn(sk);
@@ -118,9 +121,13 @@ int us_tcp_option(struct bpf_sock_ops *ops)
 	if (!conn)
 		return 1;
 	if (op == BPF_SOCK_OPS_ACTIVE_ESTABLISHED_CB) {
-		inject_conn(conn)->option = settings.option && conn->proven;
-		if (inject_conn(conn)->option)
-			add_callbacks(ops, BPF_SOCK_OPS_WRITE_HDR_OPT_CB_FLAG);
+		if (settings.option)
+			add_callbacks(ops, CLIENT_CALLBACKS);
+	} else if (op == BPF_SOCK_OPS_RETRANS_CB) {
+		if (inject_conn(conn)->option_sent && inject_conn(conn)->option_position == ops->args[0]) {
+			inject_conn(conn)->option_sent = false;
+			note_drop(sk);
+		}
 	} else if (!option_due(ops, conn)) {
 		return 1;
 	} else if (op == BPF_SOCK_OPS_WRITE_HDR_OPT_CB) {

@@ -1,6 +1,8 @@
 // Decides how a client's context leaves. header.h and option.h carry out the plan.
 #pragma once
 
+#include "inject/callbacks.h"
+#include "inject/drops.h"
 #include "inject/format.h"
 #include "protocols/http2.h"
 #include "request/links.h"
@@ -26,26 +28,16 @@ INLINE void fionread_asked(u32 pid)
 	report_process(&(struct process_event){ .kind = EVENT_ASKED_FIONREAD, .pid = pid });
 }
 
-// A middlebox that drops segments for their unknown option shows as a retransmission after each one.
-INLINE bool option_gets_through(u64 sk, struct conn *conn)
-{
-	u32 retransmissions = FIELD(tcp_sock, sk, total_retrans);
-
-	inject_conn(conn)->option_strikes = retransmissions == inject_conn(conn)->retransmissions
-						    ? 0
-						    : inject_conn(conn)->option_strikes + 1;
-	inject_conn(conn)->retransmissions = retransmissions;
-	if (inject_conn(conn)->option_strikes >= 2)
-		inject_conn(conn)->option = false;
-	return inject_conn(conn)->option;
-}
-
-INLINE void plan_option(struct work *w, struct conn *conn)
+INLINE void plan_option(u32 slot, struct work *w, struct conn *conn)
 {
 	u32 next = FIELD(tcp_sock, w->sk, write_seq);
 
 	// With nothing waiting to be sent, the write starts a segment, and none was sized without the option.
-	if (!inject_conn(conn)->option || POLICY(no_injection) || FIELD(tcp_sock, w->sk, snd_nxt) != next)
+	if (!settings.option || POLICY(no_injection) || FIELD(tcp_sock, w->sk, snd_nxt) != next ||
+	    !(callbacks_of(w->sk) & SEND_CALLBACK))
+		return;
+	// There is one plan, and an earlier stream's header is worth more.
+	if (inject_conn(conn)->plan.kind == PLAN_STREAMS && inject_conn(conn)->in_sockhash)
 		return;
 	// Of several streams in one write, the first gets the option.
 	if (w->stream_id
@@ -53,7 +45,7 @@ INLINE void plan_option(struct work *w, struct conn *conn)
 	    : w->tls ? conn->asked - conn->answered != 1
 		     : next != head_of(w)->position)
 		return;
-	if (!option_gets_through(w->sk, conn))
+	if (!option_gets_through(slot))
 		return;
 	request_conn(conn)->context = w->event.context;
 	inject_conn(conn)->plan = (struct plan){ 0, next, PLAN_OPTION, .stream = w->stream_id };
@@ -63,10 +55,16 @@ INLINE void plan_option(struct work *w, struct conn *conn)
 INLINE bool can_take_field(struct work *w, struct conn *conn)
 {
 	struct http2 *h = http2_of(w);
+	struct inject_conn *own = inject_conn(conn);
 
+	if (own->first_vouched <= w->stream_id && w->stream_id <= own->last_vouched)
+		own->aligned = own->table_is_clear = true;
+	// What has been added since is followed only so far.
+	if (request_conn(conn)->own_traceparent || request_conn(conn)->own_carried)
+		own->table_is_clear = false;
 	// A field in the peer's table cannot be rewritten, and one that is not known may be a traceparent.
-	if (!protocol_conn(conn)->saw_preface || head_of(w)->headers_seen ||
-	    (h->hpack.seen & SEEN_UNKNOWN_FIELD) || h->hpack.part != HPACK_FIELD)
+	if (head_of(w)->headers_seen || h->hpack.part != HPACK_FIELD ||
+	    ((h->hpack.seen & SEEN_UNKNOWN_FIELD) && !own->table_is_clear))
 		return false;
 	// The frame's length must change along with it, so all of the frame must be in this write.
 	return h->frame_len + id_fields_len() <= DEFAULT_MAX_FRAME &&
@@ -100,6 +98,19 @@ INLINE void plan_rewrite(struct work *w, struct conn *conn)
 				 sizeof(inject_conn(conn)->plan.id_at));
 }
 
+// Bytes in the middle of a body can look like a request. They are not answered, with every byte in both
+// directions accounted for, before the next one begins.
+INLINE void count_call(struct work *w, struct conn *conn)
+{
+	if (is_aligned(conn))
+		return;
+
+	u32 earlier = inject_conn(conn)->calls++;
+
+	inject_conn(conn)->aligned = w->stream_id ? earlier >= request_conn(conn)->open_streams
+						  : earlier && conn->asked - conn->answered == 1;
+}
+
 // Called once a client's request has begun. A header can be inserted at the given position, and the head
 // changed at all, only if changeable is set.
 GLOBAL int plan_carrier(u32 slot, u32 position, u32 changeable)
@@ -110,24 +121,21 @@ GLOBAL int plan_carrier(u32 slot, u32 position, u32 changeable)
 	if (!conn)
 		return 0;
 	note_carrier(w->sk, w->stream_id, inject_work(w)->carrier);
+	count_call(w, conn);
 	if (w->transport != TRANSPORT_TCP || w->event.context.source == SOURCE_APPLICATION ||
 	    request_work(w)->prewritten || !w->ahead)
 		return 0;
-	if (!w->tls && (!conn->proven || inject_conn(conn)->no_injection))
-		return 0;
-	if (w->tls || !inject_conn(conn)->in_sockhash) {
-		plan_option(w, conn);
-		return 0;
-	}
-	if (!may_get_header(w->pid))
-		inject_conn(conn)->wants_header = false;
-	if (!inject_conn(conn)->wants_header || !changeable)
-		return 0;
-	if (w->stream_id)
+
+	struct inject_conn *own = inject_conn(conn);
+
+	own->wants_header = !w->tls && !own->no_injection && may_get_header(w->pid);
+	if (!own->wants_header || !own->in_sockhash || !changeable || !is_aligned(conn))
+		plan_option(slot, w, conn);
+	else if (w->stream_id)
 		plan_field(w, conn, position);
 	else if (head_of(w)->headers_seen)
 		plan_rewrite(w, conn);
 	else
-		inject_conn(conn)->plan = (struct plan){ 0, position, PLAN_INSERT };
+		own->plan = (struct plan){ 0, position, PLAN_INSERT };
 	return 0;
 }

@@ -38,12 +38,33 @@ enum waiting : u8 {
 
 // For a client.
 struct inject_conn {
-	bool wants_header, in_sockhash, option, no_injection;
-	// Whether it may stay in the sockhash past the next send, and whether it has ever been there.
-	bool stays, was_member;
+	bool wants_header, in_sockhash, no_injection;
+	// Whether it may be in the sockhash from this send to the next, and whether it may once the reply has
+	// been read without blocking.
+	bool stays, on_trial;
 	enum waiting waiting;
-	u8 option_strikes;
-	u32 retransmissions;
+
+	// See inject/joining.h. The agent has been asked to add it, and how often.
+	bool joining;
+	u8 asks;
+	// A sockops program has been called during a send, so one can take it out in time.
+	bool called_back;
+	// Its descriptor in the process of the latest call, plus one; or 0.
+	u32 fd;
+	u64 next_ask;
+
+	// For one that was picked up midway: how many calls have begun since, and whether it is known by now
+	// that they begin where the parser says.
+	u32 calls;
+	bool aligned;
+	// For HTTP/2: no entry that the peer's table had before holds context.
+	bool table_is_clear;
+	// A run of streams for which the runtime vouches for both.
+	u32 first_vouched, last_vouched;
+
+	// The sequence number of the latest segment that had the TCP option, until that is sent again.
+	u32 option_position;
+	bool option_sent;
 	// For HTTP/2: how many bytes have been inserted.
 	u32 inserted;
 	struct plan plan;
@@ -69,6 +90,26 @@ struct inject_work {
 PART(conn, inject);
 PART(http2_stream, inject);
 PART(work, inject);
+
+INLINE bool is_aligned(const struct conn *conn)
+{
+	return conn->proven || inject_conn(conn)->aligned;
+}
+
+// Called when it is no longer known where a connection's messages start.
+INLINE void stop_injecting(struct conn *conn)
+{
+	struct inject_conn *own = inject_conn(conn);
+
+	own->wants_header = own->aligned = own->table_is_clear = false;
+	own->calls = 0;
+	own->plan.kind = PLAN_NONE;
+}
+
+INLINE bool plans_header(const struct conn *conn)
+{
+	return inject_conn(conn)->plan.kind && inject_conn(conn)->plan.kind != PLAN_OPTION;
+}
 
 // Notes what a stream has left with or, if that is 0, the latest HTTP/1 call. The event that ends it says so.
 GLOBAL int note_carrier(u64 sk, u32 stream, u32 carrier)

@@ -298,6 +298,8 @@ struct runtime {
 	bool header;
 	// It never blocks on a socket; it never lets OpenSSL set TCP_ULP on one.
 	bool evented, no_kernel_tls;
+	// Its event loop copes with an event for a descriptor that it has closed.
+	bool survives_borrowing;
 	// Set by the kernel, for good.
 	bool asked_fionread;
 };
@@ -306,6 +308,7 @@ struct runtime {
 enum withheld : u8 {
 	WITHHELD_NEW_DESTINATION = 0x01,
 	WITHHELD_BLOCKS = 0x02,
+	WITHHELD_NO_CALLBACKS = 0x04,
 };
 
 // A selected process. The agent inserts it zeroed; only the kernel changes it.

@@ -70,11 +70,11 @@ INLINE enum step begin_body(struct http1 *h)
 	return STEP_ON;
 }
 
-// Whether, after this request, the two ends may not agree on where the next one starts.
+// Whether, after this request, the two ends may not agree on where the next one starts. They do after an
+// upgrade that is refused, and nothing is taken for a request until then.
 INLINE bool http1_is_ambiguous(const struct http1 *h)
 {
-	return (h->traits & (PENDING_UPGRADE | PENDING_CONNECT)) ||
-	       ((h->seen & SEEN_ENCODING) && (h->seen & SEEN_LENGTH));
+	return (h->traits & PENDING_CONNECT) || ((h->seen & SEEN_ENCODING) && (h->seen & SEEN_LENGTH));
 }
 
 // Goes on after STEP_REQUEST, once the request is pending.

@@ -9,7 +9,7 @@
 #define OWN_SCHEDULER 0x02
 // It takes the HTTP requests of a connection one at a time.
 #define NEVER_PIPELINES 0x04
-// is_evented knows its event loop's sockets, so an older connection's habits would teach nothing.
+// A socket that it keeps in an epoll set is its event loop's, whatever that carries.
 #define KNOWS_ITS_SOCKETS 0x08
 
 enum reply_timeout {

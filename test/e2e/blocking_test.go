@@ -27,6 +27,9 @@ const (
 	mysqlGreeting = "\x10\x00\x00\x00\xff\x10\x04#08004welcome"
 )
 
+// sizedHead asks clients to keep the connection for as long as an agent takes to start.
+var sizedHead = fmt.Sprintf("HTTP/1.1 200 OK\r\nConnection: keep-alive\r\nKeep-Alive: timeout=600\r\nContent-Length: %d\r\n\r\n", len(firstHalf+secondHalf))
+
 // waiter is a client that waits for replies, and the server that keeps it waiting.
 type waiter struct {
 	*h.Process
@@ -56,7 +59,7 @@ func startWaiter(t *testing.T, place h.Place, language, style string) *waiter {
 		"java": {"java", "-XX:TieredStopAtLevel=1", h.Bin("blocking/Client.java")},
 	}[language]
 	args[0] = h.Tool(t, args[0])
-	const withChildren = `for i in 1 2 3 4 5 6 7 8 9 10; do sleep 3600 >/dev/null 2>&1 & echo "child $!" >&2; done; exec "$@"`
+	const withChildren = `for i in $(seq 14); do sleep 3600 >/dev/null 2>&1 & echo "child $!" >&2; done; exec "$@"`
 	w := &waiter{server: h.Outside.Listen(t), greeter: h.Outside.Listen(t), requests: make(chan heldRequest, 1)}
 	w.Process = place.Start(t, h.Command{
 		Name: language + "-" + style, Args: slices.Concat([]string{"sh", "-c", withChildren, "sh"}, args, []string{style}),
@@ -123,9 +126,10 @@ func (w *waiter) send(text string, last bool) {
 }
 
 // answer sends a whole response, and keeps the connection if the client can.
-func (w *waiter) answer() {
-	w.send(fmt.Sprintf("HTTP/1.1 200 OK\r\nContent-Length: %d\r\n\r\n%s", len(firstHalf+secondHalf), firstHalf+secondHalf),
-		strings.Contains(w.held.head, "HTTP/1.0") || strings.Contains(w.held.head, "Connection: close"))
+func (w *waiter) answer() { w.send(sizedHead+firstHalf+secondHalf, w.closes()) }
+
+func (w *waiter) closes() bool {
+	return strings.Contains(w.held.head, "HTTP/1.0") || strings.Contains(w.held.head, "Connection: close")
 }
 
 func (w *waiter) expect(t *testing.T, want string) {
@@ -175,6 +179,8 @@ func startWaiters(t *testing.T, place h.Place) (all []*waiter) {
 		{"python", "requests", true, "", ""},
 		{"python", "requests-with-timeout", true, "", ""},
 		{"python", "requests-with-connect-timeout", true, "", ""},
+		{"python", "http-client-with-timeout", true, "", ""},
+		{"python", "asyncio", true, "", ""},
 		{"python", "smtplib", false, smtpGreeting + "\r\n", "welcome"},
 		{"python", "pymysql", false, mysqlGreeting, "welcome"},
 		{"ruby", "net-http", true, "", ""},
@@ -210,6 +216,13 @@ var (
 	beforeHead = point{"head", false,
 		func(t *testing.T, w *waiter) { w.call(t, "/held") },
 		func(t *testing.T, w *waiter) { w.answer(); w.expect(t, firstHalf+secondHalf) },
+	}
+	inSizedBody = point{"sized body", false,
+		func(t *testing.T, w *waiter) {
+			w.call(t, "/held")
+			w.send(sizedHead+firstHalf, false)
+		},
+		func(t *testing.T, w *waiter) { w.send(secondHalf, w.closes()); w.expect(t, firstHalf+secondHalf) },
 	}
 	// Only the end of the connection ends this body, so a client cannot tell that it was cut short.
 	inBody = point{"body", false,
@@ -305,6 +318,9 @@ func attachDebugger(t *testing.T, all []*waiter) {
 	debugger.Wait(t)
 }
 
+// pollingWaiters keep their connections and never block on them, without being event loops.
+var pollingWaiters = []string{"python-requests-with-timeout", "python-http-client-with-timeout"}
+
 // A read that blocks on a member of a sockhash fails with EAGAIN when it is woken for anything but data.
 func TestBlockingClientsAreUndisturbed(t *testing.T) {
 	h.Long(t)
@@ -314,52 +330,90 @@ func TestBlockingClientsAreUndisturbed(t *testing.T) {
 
 	// heads holds what each client sends with no agent, and headers counts the requests that were given one.
 	heads, headers := map[*waiter]string{}, map[*waiter]int{}
-	cross := func(name string, disturbance func(*testing.T, []*waiter), before func()) {
-		// A client that keeps its connection has it at the second head and at the first body.
-		for _, p := range []point{beforeGreeting, beforeHead, beforeHead, inBody, inBody} {
-			before()
-			t.Run(name+"/"+p.name, func(t *testing.T) {
-				for _, w := range p.disturb(t, all, disturbance) {
-					if p.greeting {
-						continue
-					}
-					if heads[w] == "" {
-						heads[w] = w.held.head
-					}
-					added := len(insertable.FindAllString(w.held.head, -1))
-					if headers[w] += added; added > 1 || insertable.ReplaceAllString(w.held.head, "") != heads[w] {
-						t.Errorf("%s sent %q, but with no agent %q", w.Name, w.held.head, heads[w])
-					}
-				}
-			})
-		}
-	}
-	crossAll := func(prefix string) {
+	cross := func(prefix string, points ...point) {
 		for name, disturbance := range map[string]func(*testing.T, []*waiter){
 			"freeze": freeze(fence), "stop": eachWaiter(stopAndContinue), "signal": eachWaiter(signalThreads),
 			"child's exit": eachWaiter(endChild), "debugger": attachDebugger,
 		} {
-			cross(prefix+name, disturbance, func() {})
-		}
-	}
-	var agent *h.Agent
-	// The agent trusts a client most once it has seen it at work.
-	start := func() {
-		agent = fence.Agent(t)
-		agent.IgnoreSpans()
-		for _, w := range all {
-			if w.calls {
-				w.exchange(t, "/warm")
-				inBody.hold(t, w)
-				inBody.release(t, w)
-				w.exchange(t, "/warm")
+			for _, p := range points {
+				t.Run(prefix+name+"/"+p.name, func(t *testing.T) {
+					for _, w := range p.disturb(t, all, disturbance) {
+						if p.greeting {
+							continue
+						}
+						if heads[w] == "" {
+							heads[w] = w.held.head
+						}
+						added := len(insertable.FindAllString(w.held.head, -1))
+						if headers[w] += added; added > 1 || insertable.ReplaceAllString(w.held.head, "") != heads[w] {
+							t.Errorf("%s sent %q, but with no agent %q", w.Name, w.held.head, heads[w])
+						}
+					}
+				})
+			}
+			// An emulator is too slow for more than the heads to compare with.
+			if h.Guest && prefix == "no agent/" {
+				return
 			}
 		}
 	}
+	callers := slices.DeleteFunc(slices.Clone(all), func(w *waiter) bool { return !w.calls })
+	// A Go service's pool joins the sockhash before its first call, also where there are no callbacks.
+	golang := fence.Service(t, "go", h.Outside.Backend(t).Addr)
+	var agent *h.Agent
+	// start has the agent meet each client in the middle of a body.
+	start := func() {
+		relayUntouched(t, golang, "/echo/warm")
+		for _, w := range callers {
+			inSizedBody.hold(t, w)
+		}
+		agent = fence.Agent(t, "--attach-helpers=false")
+		agent.IgnoreSpans()
+		agent.Tolerate("position_unknown")
+		for _, w := range callers {
+			inSizedBody.release(t, w)
+		}
+	}
+	// adopted crosses the connections that the clients have kept. If they have callbacks, more of them get headers.
+	adopted := func(prefix string, callbacks bool) {
+		kept := map[*waiter]net.Conn{}
+		for _, w := range callers {
+			kept[w] = w.held.Conn
+			w.exchange(t, "/warm")
+			w.exchange(t, "/warm")
+		}
+		cross(prefix, beforeHead, inSizedBody)
+		for _, w := range callers {
+			want := w.Name == "python-asyncio" || callbacks && slices.Contains(pollingWaiters, w.Name)
+			if want && (w.held.Conn != kept[w] || !insertable.MatchString(w.held.head)) {
+				t.Errorf("%s%s has not been adopted, so it has shown nothing: %s", prefix, w.Name, agent.Attached(t, w.Name, "").Why)
+			}
+		}
+		if why := agent.Attached(t, "python-requests-with-timeout", "").Why; strings.Contains(why, "6.12") == callbacks {
+			t.Errorf("%sstatus says %q", prefix, why)
+		}
+		relayUntouched(t, golang, "/echo/first")
+		if got := golang.Do(t, h.Traced("/relay/echo/second")).Echo(t).Traceparents; len(got) != 1 {
+			t.Errorf("%sthe second call of the Go service brought %q", prefix, got)
+		}
+	}
+	// The agent trusts a client most once it has seen it at work.
+	warm := func() {
+		for _, w := range callers {
+			w.exchange(t, "/warm")
+			inBody.hold(t, w)
+			inBody.release(t, w)
+			w.exchange(t, "/warm")
+		}
+	}
+	// A client that keeps its connection has it at the second head and at the first body.
+	everywhere := []point{beforeGreeting, beforeHead, beforeHead, inBody, inBody}
 
-	crossAll("no agent/")
+	cross("no agent/", everywhere...)
 	start()
-	crossAll("agent/")
+	adopted("adopted/", kernelVersion(t) >= 6_12)
+	warm()
+	cross("agent/", everywhere...)
 	for _, w := range all {
 		if carrier := agent.Attached(t, w.Name, ""); w.calls && headers[w] == 0 && !strings.Contains(carrier.Why, "FIONREAD") {
 			t.Errorf("%s never got a header, so it has shown nothing: %s", w.Name, carrier.Why)
@@ -368,7 +422,11 @@ func TestBlockingClientsAreUndisturbed(t *testing.T) {
 	for _, p := range []point{beforeGreeting, beforeHead, inBody} {
 		if agent.Ended() {
 			start()
+			if p.name == beforeHead.name {
+				adopted("adopted from a killed agent/", true)
+			}
 		}
+		warm()
 		t.Run("agent/killed/"+p.name, func(t *testing.T) { p.disturb(t, all, func(*testing.T, []*waiter) { agent.Kill() }) })
 	}
 }
@@ -411,6 +469,21 @@ func TestHeadersOfClientsThatMayBlock(t *testing.T) {
 			}
 		})
 	}
+
+	t.Run("a first connection that turns out not to block joins", func(t *testing.T) {
+		w := startWaiter(t, fence, "ruby", "net-http")
+		if why := agent.Attached(t, w.Name, "").Why; strings.Contains(why, "FIONREAD") {
+			t.Skip(why)
+		}
+		if w.exchange(t, "/first") {
+			t.Error("its first call had a header")
+		}
+		for conn := w.held.Conn; !w.exchange(t, "/later") || w.held.Conn != conn; {
+			if w.held.Conn != conn || w.printed > 100*len(firstHalf+secondHalf) {
+				t.Fatal("no call on its first connection had a header")
+			}
+		}
+	})
 
 	t.Run("a server that greets takes over a port", func(t *testing.T) {
 		w := clients[4]

@@ -71,6 +71,17 @@ func TestTCPOptionJoinsTwoHosts(t *testing.T) {
 			farAgent.Expect(t, root, h.Server("remote", client.Path, 200))
 		}
 	})
+
+	t.Run("a path that drops it is remembered from one connection to the next", func(t *testing.T) {
+		far.Unfenced().Run(t, nft, "add table ip firewall; "+
+			"add chain ip firewall in { type filter hook prerouting priority -10; }; "+
+			"add rule ip firewall in tcp option 253 exists counter drop")
+		for i := range 10 {
+			rest := fmt.Sprint("/close/dropped/", i)
+			nearAgent.Expect(t, relayUntouched(t, direct, rest).Caller, relayed("direct", "relay", rest, "go_context"))
+		}
+		mentions(t, far.Unfenced().Run(t, nft, "list table ip firewall"), "counter packets 3 ")
+	})
 }
 
 // stripOption returns the nftables statement that removes the experimental TCP option.

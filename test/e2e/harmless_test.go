@@ -54,9 +54,10 @@ func TestBytesArriveIntact(t *testing.T) {
 			tunnel(c)
 		}},
 		{"an upgrade that is declined", func(c *talk) {
-			c.mayWithhold = true
-			c.up(c.get("Connection: Upgrade", "Upgrade: h2c").head)
-			c.down(ok)
+			for _, protocol := range []string{"h2c", "h2c", "TLS/1.2"} {
+				c.up(c.get("Connection: Upgrade", "Upgrade: "+protocol).head)
+				c.down(ok)
+			}
 		}},
 		{"CONNECT", func(c *talk) {
 			c.up(connect(c).head)

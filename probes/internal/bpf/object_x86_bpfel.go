@@ -13,6 +13,30 @@ import (
 	"github.com/cilium/ebpf"
 )
 
+type UsAdoption struct {
+	_              structs.HostLayout
+	Sk             uint64
+	Generation     uint32
+	Pid            uint32
+	Fd             uint32
+	Error          uint32
+	Step           UsAdoptionStep
+	Asked          bool
+	LacksCallbacks bool
+	Joins          bool
+	Untouchable    bool
+	Pad            [3]uint8
+}
+
+type UsAdoptionStep uint8
+
+const (
+	UsAdoptionStepADOPT_SURVEY  UsAdoptionStep = 0
+	UsAdoptionStepADOPT_PREPARE UsAdoptionStep = 1
+	UsAdoptionStepADOPT_CONFIRM UsAdoptionStep = 2
+	UsAdoptionStepADOPT_RELEASE UsAdoptionStep = 3
+)
+
 type UsAnswer struct {
 	_      structs.HostLayout
 	Serial uint32
@@ -105,10 +129,17 @@ type UsContext struct {
 type UsDestination struct {
 	_       structs.HostLayout
 	Network uint64
-	Address [16]uint8
+	Address [4]uint32
 	Program uint32
 	Port    uint16
 	Listens uint16
+}
+
+type UsDrops struct {
+	_       structs.HostLayout
+	Until   uint64
+	Strikes uint32
+	Sent    uint32
 }
 
 type UsEndedRequest struct {
@@ -262,6 +293,12 @@ const (
 	UsJobSiteJOB_TAKEN UsJobSite = 1
 	UsJobSiteJOB_RUN   UsJobSite = 2
 )
+
+type UsJoinRequest struct {
+	_   structs.HostLayout
+	Pid uint32
+	Fd  uint32
+}
 
 type UsLinkKey struct {
 	_        structs.HostLayout
@@ -743,12 +780,13 @@ type UsRuntime struct {
 			ClientKey     UsGoPath
 		}
 	}
-	Model         UsRuntimeModel
-	Header        bool
-	Evented       bool
-	NoKernelTls   bool
-	AskedFionread bool
-	_             [3]byte
+	Model             UsRuntimeModel
+	Header            bool
+	Evented           bool
+	NoKernelTls       bool
+	SurvivesBorrowing bool
+	AskedFionread     bool
+	_                 [2]byte
 }
 
 type UsRuntimeModel uint8
@@ -829,6 +867,7 @@ type UsWithheld uint8
 const (
 	UsWithheldWITHHELD_NEW_DESTINATION UsWithheld = 1
 	UsWithheldWITHHELD_BLOCKS          UsWithheld = 2
+	UsWithheldWITHHELD_NO_CALLBACKS    UsWithheld = 4
 )
 
 type UsWorkload struct {
@@ -852,6 +891,7 @@ type UsWrittenKey struct {
 //
 // Used for safe lookups in a Collection or CollectionSpec.
 const (
+	UsMapUsAdoption          = "us_adoption"
 	UsMapUsAgain             = "us_again"
 	UsMapUsAnswers           = "us_answers"
 	UsMapUsAskers            = "us_askers"
@@ -864,6 +904,7 @@ const (
 	UsMapUsConnCheck         = "us_conn_check"
 	UsMapUsConns             = "us_conns"
 	UsMapUsDestinations      = "us_destinations"
+	UsMapUsDrops             = "us_drops"
 	UsMapUsEnded             = "us_ended"
 	UsMapUsEvents            = "us_events"
 	UsMapUsExecutions        = "us_executions"
@@ -877,6 +918,7 @@ const (
 	UsMapUsIndexed           = "us_indexed"
 	UsMapUsInherited         = "us_inherited"
 	UsMapUsJobSites          = "us_job_sites"
+	UsMapUsJoins             = "us_joins"
 	UsMapUsLinks             = "us_links"
 	UsMapUsListens           = "us_listens"
 	UsMapUsLosses            = "us_losses"
@@ -906,9 +948,12 @@ const (
 	UsMapUsTrusted           = "us_trusted"
 	UsMapUsWork              = "us_work"
 	UsMapUsWritten           = "us_written"
+	UsProgUsAdopt            = "us_adopt"
 	UsProgUsAnswer4          = "us_answer4"
 	UsProgUsAnswer6          = "us_answer6"
 	UsProgUsCalibrate        = "us_calibrate"
+	UsProgUsCallbacks4       = "us_callbacks4"
+	UsProgUsCallbacks6       = "us_callbacks6"
 	UsProgUsCgroupMove       = "us_cgroup_move"
 	UsProgUsCheckConn        = "us_check_conn"
 	UsProgUsCheckSignal      = "us_check_signal"
@@ -968,6 +1013,7 @@ const (
 	UsProgUsXnetServe        = "us_xnet_serve"
 	UsProgUsXnetWrite        = "us_xnet_write"
 	UsVarExtraBaggage        = "extra_baggage"
+	UsVarJoinTypes           = "join_types"
 	UsVarMergedTypes         = "merged_types"
 	UsVarMessageEventType    = "message_event_type"
 	UsVarSettings            = "settings"
@@ -1016,9 +1062,12 @@ type UsSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsProgramSpecs struct {
+	UsAdopt        *ebpf.ProgramSpec `ebpf:"us_adopt"`
 	UsAnswer4      *ebpf.ProgramSpec `ebpf:"us_answer4"`
 	UsAnswer6      *ebpf.ProgramSpec `ebpf:"us_answer6"`
 	UsCalibrate    *ebpf.ProgramSpec `ebpf:"us_calibrate"`
+	UsCallbacks4   *ebpf.ProgramSpec `ebpf:"us_callbacks4"`
+	UsCallbacks6   *ebpf.ProgramSpec `ebpf:"us_callbacks6"`
 	UsCgroupMove   *ebpf.ProgramSpec `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.ProgramSpec `ebpf:"us_check_conn"`
 	UsCheckSignal  *ebpf.ProgramSpec `ebpf:"us_check_signal"`
@@ -1083,6 +1132,7 @@ type UsProgramSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsMapSpecs struct {
+	UsAdoption          *ebpf.MapSpec `ebpf:"us_adoption"`
 	UsAgain             *ebpf.MapSpec `ebpf:"us_again"`
 	UsAnswers           *ebpf.MapSpec `ebpf:"us_answers"`
 	UsAskers            *ebpf.MapSpec `ebpf:"us_askers"`
@@ -1095,6 +1145,7 @@ type UsMapSpecs struct {
 	UsConnCheck         *ebpf.MapSpec `ebpf:"us_conn_check"`
 	UsConns             *ebpf.MapSpec `ebpf:"us_conns"`
 	UsDestinations      *ebpf.MapSpec `ebpf:"us_destinations"`
+	UsDrops             *ebpf.MapSpec `ebpf:"us_drops"`
 	UsEnded             *ebpf.MapSpec `ebpf:"us_ended"`
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
 	UsExecutions        *ebpf.MapSpec `ebpf:"us_executions"`
@@ -1108,6 +1159,7 @@ type UsMapSpecs struct {
 	UsIndexed           *ebpf.MapSpec `ebpf:"us_indexed"`
 	UsInherited         *ebpf.MapSpec `ebpf:"us_inherited"`
 	UsJobSites          *ebpf.MapSpec `ebpf:"us_job_sites"`
+	UsJoins             *ebpf.MapSpec `ebpf:"us_joins"`
 	UsLinks             *ebpf.MapSpec `ebpf:"us_links"`
 	UsListens           *ebpf.MapSpec `ebpf:"us_listens"`
 	UsLosses            *ebpf.MapSpec `ebpf:"us_losses"`
@@ -1144,6 +1196,7 @@ type UsMapSpecs struct {
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsVariableSpecs struct {
 	ExtraBaggage     *ebpf.VariableSpec `ebpf:"extra_baggage"`
+	JoinTypes        *ebpf.VariableSpec `ebpf:"join_types"`
 	MergedTypes      *ebpf.VariableSpec `ebpf:"merged_types"`
 	MessageEventType *ebpf.VariableSpec `ebpf:"message_event_type"`
 	Settings         *ebpf.VariableSpec `ebpf:"settings"`
@@ -1170,6 +1223,7 @@ func (o *UsObjects) Close() error {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsMaps struct {
+	UsAdoption          *ebpf.Map `ebpf:"us_adoption"`
 	UsAgain             *ebpf.Map `ebpf:"us_again"`
 	UsAnswers           *ebpf.Map `ebpf:"us_answers"`
 	UsAskers            *ebpf.Map `ebpf:"us_askers"`
@@ -1182,6 +1236,7 @@ type UsMaps struct {
 	UsConnCheck         *ebpf.Map `ebpf:"us_conn_check"`
 	UsConns             *ebpf.Map `ebpf:"us_conns"`
 	UsDestinations      *ebpf.Map `ebpf:"us_destinations"`
+	UsDrops             *ebpf.Map `ebpf:"us_drops"`
 	UsEnded             *ebpf.Map `ebpf:"us_ended"`
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
 	UsExecutions        *ebpf.Map `ebpf:"us_executions"`
@@ -1195,6 +1250,7 @@ type UsMaps struct {
 	UsIndexed           *ebpf.Map `ebpf:"us_indexed"`
 	UsInherited         *ebpf.Map `ebpf:"us_inherited"`
 	UsJobSites          *ebpf.Map `ebpf:"us_job_sites"`
+	UsJoins             *ebpf.Map `ebpf:"us_joins"`
 	UsLinks             *ebpf.Map `ebpf:"us_links"`
 	UsListens           *ebpf.Map `ebpf:"us_listens"`
 	UsLosses            *ebpf.Map `ebpf:"us_losses"`
@@ -1228,6 +1284,7 @@ type UsMaps struct {
 
 func (m *UsMaps) Close() error {
 	return _UsClose(
+		m.UsAdoption,
 		m.UsAgain,
 		m.UsAnswers,
 		m.UsAskers,
@@ -1240,6 +1297,7 @@ func (m *UsMaps) Close() error {
 		m.UsConnCheck,
 		m.UsConns,
 		m.UsDestinations,
+		m.UsDrops,
 		m.UsEnded,
 		m.UsEvents,
 		m.UsExecutions,
@@ -1253,6 +1311,7 @@ func (m *UsMaps) Close() error {
 		m.UsIndexed,
 		m.UsInherited,
 		m.UsJobSites,
+		m.UsJoins,
 		m.UsLinks,
 		m.UsListens,
 		m.UsLosses,
@@ -1290,6 +1349,7 @@ func (m *UsMaps) Close() error {
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsVariables struct {
 	ExtraBaggage     *ebpf.Variable `ebpf:"extra_baggage"`
+	JoinTypes        *ebpf.Variable `ebpf:"join_types"`
 	MergedTypes      *ebpf.Variable `ebpf:"merged_types"`
 	MessageEventType *ebpf.Variable `ebpf:"message_event_type"`
 	Settings         *ebpf.Variable `ebpf:"settings"`
@@ -1300,9 +1360,12 @@ type UsVariables struct {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsPrograms struct {
+	UsAdopt        *ebpf.Program `ebpf:"us_adopt"`
 	UsAnswer4      *ebpf.Program `ebpf:"us_answer4"`
 	UsAnswer6      *ebpf.Program `ebpf:"us_answer6"`
 	UsCalibrate    *ebpf.Program `ebpf:"us_calibrate"`
+	UsCallbacks4   *ebpf.Program `ebpf:"us_callbacks4"`
+	UsCallbacks6   *ebpf.Program `ebpf:"us_callbacks6"`
 	UsCgroupMove   *ebpf.Program `ebpf:"us_cgroup_move"`
 	UsCheckConn    *ebpf.Program `ebpf:"us_check_conn"`
 	UsCheckSignal  *ebpf.Program `ebpf:"us_check_signal"`
@@ -1365,9 +1428,12 @@ type UsPrograms struct {
 
 func (p *UsPrograms) Close() error {
 	return _UsClose(
+		p.UsAdopt,
 		p.UsAnswer4,
 		p.UsAnswer6,
 		p.UsCalibrate,
+		p.UsCallbacks4,
+		p.UsCallbacks6,
 		p.UsCgroupMove,
 		p.UsCheckConn,
 		p.UsCheckSignal,
