@@ -110,26 +110,13 @@ func TestAnyListeningAddressIsRead(t *testing.T) {
 	}
 }
 
-// counters returns performance counters, as far as forbidsAttaching reads them.
-func counters(capabilities string) []byte {
-	return append(binary.NativeEndian.AppendUint32(make([]byte, 48), 44), "sun.rt.jvmCapabilities\x00\x00"+capabilities...)
-}
-
-func TestCountersSayWhetherAttachingIsForbidden(t *testing.T) {
-	for capabilities, want := range map[string]bool{"0100": true, "1100": false, "": false} {
-		if forbidsAttaching(counters(capabilities)) != want {
-			t.Errorf("%q should forbid it: %v", capabilities, want)
-		}
-	}
-}
-
 // FuzzWhatAProcessSupplies covers all that is parsed of a process's options and files.
 func FuzzWhatAProcessSupplies(f *testing.F) {
-	f.Add(counters("0"))
+	f.Add([]byte(metaspaceOf25))
 	f.Add([]byte(listeningTable(netip.MustParseAddrPort("[::1]:9229"), 7)))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		if forbidsAttaching(data) && !bytes.Contains(data, []byte("jvmCapabilities")) {
-			t.Error("attaching is forbidden without the counter")
+		if known, err := (jvmFlags{}).roomIn(string(data)); known && (err == nil || !bytes.Contains(data, []byte("committed"))) {
+			t.Error("a JVM with a limit of 0 has room")
 		}
 		addresses := map[uint64]netip.AddrPort{}
 		readListening(bytes.NewReader(data), addresses)

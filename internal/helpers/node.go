@@ -9,7 +9,6 @@ import (
 	"net/netip"
 	"os"
 	"slices"
-	"sync"
 	"time"
 
 	"golang.org/x/sys/unix"
@@ -21,15 +20,13 @@ const (
 	workerVariable = "NODE_UNIQUE_ID"
 	// saRestart is a flag of sigaction. libuv sets it for the application's handlers, and Node not for its own.
 	saRestart = 0x10000000
-	// longestTurn is how long one process may keep others from opening their inspectors.
-	longestTurn = 5 * time.Second
 )
 
 var (
 	nodePermissionOptions = []string{"--permission", "--experimental-permission"}
 
 	// One of inspectorTurns is held while an inspector is open. Processes that want the same port get the same one.
-	inspectorTurns = []chan struct{}{make(chan struct{}, 1), make(chan struct{}, 1), make(chan struct{}, 1)}
+	inspectorTurns = []turn{make(turn, 1), make(turn, 1), make(turn, 1)}
 )
 
 // nodeTarget is a Node process whose inspector has been found.
@@ -201,15 +198,7 @@ func (n *nodeTarget) takeTurn(ctx context.Context, port uint16) (end func(), err
 	if err := unix.Stat(n.procPath("ns/net"), &network); err != nil {
 		return nil, err
 	}
-	turn := inspectorTurns[(network.Ino+uint64(port))%uint64(len(inspectorTurns))]
-	select {
-	case turn <- struct{}{}:
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
-	end = sync.OnceFunc(func() { <-turn })
-	time.AfterFunc(longestTurn, end)
-	return end, nil
+	return inspectorTurns[(network.Ino+uint64(port))%uint64(len(inspectorTurns))].take(ctx)
 }
 
 // load has a visitor load the helper, and returns its lifeline.

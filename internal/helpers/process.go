@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"net/netip"
 	"os"
 	"path"
@@ -13,6 +14,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/prometheus/procfs"
@@ -28,6 +30,9 @@ const (
 	patience = 10 * time.Minute
 	// grace is what is left of that once the agent stops.
 	grace = 3 * time.Second
+	// longestTurn is how long one process may keep others waiting.
+	longestTurn = 5 * time.Second
+	forever     = math.MaxInt64
 
 	ticksPerSecond = 100
 
@@ -49,12 +54,37 @@ type Process struct {
 	Handler func(unix.Signal) (Handler, error)
 	// AwaitServing returns once the process has begun to listen or has taken a request, or with the context's error.
 	AwaitServing func(context.Context) error
+	// HasServed reports whether it has taken a request since the agent came.
+	HasServed func() bool
 	// Visiting is told of each connection to its inspector, before a request is sent on that.
 	Visiting func(from, to netip.AddrPort)
 }
 
 // ErrPreloaded says that a process has its helper from its start, and that its agent is alive.
 var ErrPreloaded = errors.New("it was started with a helper")
+
+// ErrPostponed is in an error whose cause may pass, so that another try is worth it. Any other refusal is for good.
+var ErrPostponed = errors.New("not now")
+
+// postponed is such a cause.
+type postponed string
+
+func (e postponed) Error() string { return string(e) }
+func (e postponed) Unwrap() error { return ErrPostponed }
+
+// turn is a lock that is lost after longestTurn. It has room for one.
+type turn chan struct{}
+
+func (t turn) take(ctx context.Context) (end func(), err error) {
+	select {
+	case t <- struct{}{}:
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	end = sync.OnceFunc(func() { <-t })
+	time.AfterFunc(longestTurn, end)
+	return end, nil
+}
 
 // target is a Process that is being attached to.
 type target struct {
@@ -110,15 +140,16 @@ func settle(ctx context.Context, t *target) error {
 	if err != nil {
 		return err
 	}
-	var now unix.Timespec
-	if err := unix.ClockGettime(unix.CLOCK_BOOTTIME, &now); err != nil {
-		return err
-	}
-	age := time.Duration(now.Nano()) - time.Duration(stat.Starttime)*(time.Second/ticksPerSecond)
-	young, cancel := context.WithTimeout(ctx, settling-age)
+	young, cancel := context.WithTimeout(ctx, settling-ageOf(stat))
 	defer cancel()
 	_ = t.AwaitServing(young) // Either end will do.
 	return ctx.Err()
+}
+
+func ageOf(stat procfs.ProcStat) time.Duration {
+	var now unix.Timespec
+	_ = unix.ClockGettime(unix.CLOCK_BOOTTIME, &now) // Every kernel has that clock.
+	return time.Duration(now.Nano()) - time.Duration(stat.Starttime)*(time.Second/ticksPerSecond)
 }
 
 func sleep(ctx context.Context, d time.Duration) error {
@@ -176,6 +207,10 @@ func (t *target) mapped(fits func(*procfs.ProcMap) bool) string {
 	return ""
 }
 
+func (t *target) mappedNamed(pattern string) string {
+	return t.mapped(func(m *procfs.ProcMap) bool { return strings.Contains(m.Pathname, pattern) })
+}
+
 // handler returns the path of the file that holds a signal's handler, and its flags.
 func (t *target) handler(signal unix.Signal) (file string, flags uint64, err error) {
 	h, err := t.Handler(signal)
@@ -202,6 +237,11 @@ func (t *target) open(name string, flags uint64) (*os.File, error) {
 		return nil, &fs.PathError{Op: "open", Path: name, Err: err}
 	}
 	return os.NewFile(uintptr(fd), name), nil
+}
+
+func (t *target) has(name string) bool {
+	f, err := t.open(name, unix.O_PATH)
+	return err == nil && f.Close() == nil
 }
 
 // makeDirectory makes a directory that the process can read, among its temporary files.

@@ -201,7 +201,7 @@ func TestNodeIsAttachedToCleanly(t *testing.T) {
 	})
 }
 
-// command gives troubled.mjs a command, and returns the number in its answer or 0.
+// command gives troubled.mjs or Strained.java a command, and returns the number in its answer or 0.
 func command(t *testing.T, service *h.Process, word string) (answer int) {
 	t.Helper()
 	answer, _ = strconv.Atoi(strings.TrimSpace(strain(t, service, word)))

@@ -20,26 +20,31 @@ type roundsRow struct {
 	start func(t *testing.T, place h.Place, name, backend string) *h.Process
 	// way is the first segment of the paths that load it.
 	way string
-	// memory returns the bytes that it has in use after a collection. Those may grow by slack, whatever the rounds.
-	memory func(t *testing.T, service *h.Process) int
-	slack  int
+	// slack is how many more bytes it may have in use after a collection, whatever the rounds.
+	slack int
 	// entered counts the attaches that it shows signs of. It is nil if it shows none.
 	entered func(service *h.Process) int
 	// check looks at it once all agents are gone.
 	check func(t *testing.T, service *h.Process)
 }
 
-// roundsRows is added to by each runtime's init.
 var roundsRows []roundsRow
 
 func init() {
+	for _, version := range javaVersions() {
+		roundsRows = append(roundsRows, roundsRow{
+			name: fmt.Sprint("java-", version), way: "pool", slack: 2 << 20, check: expectQuiet,
+			start: func(t *testing.T, place h.Place, name, backend string) *h.Process {
+				return startJava(t, place, strainedJava(t, version, name, backend, nil))
+			},
+		})
+	}
 	for _, version := range nodeVersions() {
 		roundsRows = append(roundsRows, roundsRow{
 			name: nodeName(version), way: "http", slack: 1 << 20, entered: notices, check: expectClosed,
 			start: func(t *testing.T, place h.Place, name, backend string) *h.Process {
 				return place.Start(t, troubledNode(t, version, name, backend, "", "--expose-gc"))
 			},
-			memory: func(t *testing.T, service *h.Process) int { return command(t, service, "memory") },
 		})
 	}
 }
@@ -148,7 +153,7 @@ func TestRoundsOfAttachingAndKilling(t *testing.T) {
 		for i, service := range services {
 			agent.Expect(t, calls[i].Caller, relayed(service.Name, roundsRows[i].way, path, "helper"))
 			if memory[i] == 0 && round >= settled {
-				before[i], memory[i], resident[i] = footprintOf(t, service), roundsRows[i].memory(t, service), service.Memory(t)
+				before[i], memory[i], resident[i] = footprintOf(t, service), command(t, service, "memory"), service.Memory(t)
 			}
 		}
 		agent.Kill()
@@ -168,7 +173,7 @@ func TestRoundsOfAttachingAndKilling(t *testing.T) {
 				}
 				return nil
 			})
-			grown := row.memory(t, service) - memory[i]
+			grown := command(t, service, "memory") - memory[i]
 			if grown > row.slack {
 				t.Errorf("it uses %d bytes more", grown)
 			}

@@ -137,7 +137,8 @@ func (d *Driver) describe(p *runtime.Process, dir *os.File, state *process) help
 			}
 			return d.awaitServing(ctx, p)
 		},
-		Visiting: func(from, to netip.AddrPort) { d.Kernel.Ignore(p.PID, from, to) },
+		HasServed: func() bool { return d.Kernel.State(p.PID).Served > 0 },
+		Visiting:  func(from, to netip.AddrPort) { d.Kernel.Ignore(p.PID, from, to) },
 	}
 }
 

@@ -10,6 +10,7 @@ import java.nio.file.Paths;
 import java.util.ArrayList;
 import java.util.List;
 import java.util.concurrent.FutureTask;
+import java.util.concurrent.locks.LockSupport;
 
 /** A {@link Relay} that gets itself into the trouble which a line of its input names, and then logs "done" and that line. */
 public final class Strained {
@@ -17,6 +18,7 @@ public final class Strained {
     private static final Runnable NOTHING = () -> {};
 
     private static volatile boolean spinning;
+    private static volatile long longestPause;
 
     private Strained() {}
 
@@ -38,6 +40,14 @@ public final class Strained {
     private static void spin() {
         while (spinning) {
             continue;
+        }
+    }
+
+    private static void watch() {
+        for (;;) {
+            long began = System.nanoTime();
+            LockSupport.parkNanos(1_000_000);
+            longestPause = Math.max(longestPause, System.nanoTime() - began);
         }
     }
 
@@ -77,9 +87,16 @@ public final class Strained {
                 }
                 KEPT.clear();
                 break;
-            case "usage":
+            case "memory":
                 System.gc();
-                return " " + ManagementFactory.getMemoryMXBean().getHeapMemoryUsage().getUsed() + " " + metaspace().getUsage().getUsed();
+                return " ".concat(Long.toString(ManagementFactory.getMemoryMXBean().getHeapMemoryUsage().getUsed() + metaspace().getUsage().getUsed()));
+            case "metaspace":
+                return " ".concat(Long.toString(metaspace().getUsage().getCommitted()));
+            case "watch":
+                new Thread(Strained::watch).start();
+                break;
+            case "pause":
+                return " ".concat(Long.toString(longestPause));
             default:
                 throw new IllegalArgumentException(command);
         }

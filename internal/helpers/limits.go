@@ -13,7 +13,8 @@ import (
 )
 
 // Node aborts if it cannot make the inspector's thread or event loop. Those take one thread, its stack and a dozen
-// descriptors, and the visitor has some threads too. The rest is for what the application takes meanwhile.
+// descriptors, and the visitor has some threads too. A JVM needs less: two threads and a few
+// descriptors. The rest is for what the application takes meanwhile.
 const (
 	spareDescriptors = 48
 	spareThreads     = 24
@@ -44,16 +45,7 @@ func (t *target) proveRoom() error {
 			return nearLimit("threads for its user", own, limits.Processes)
 		}
 	}
-	return t.withCgroups(func(groups []cgroup) error {
-		for _, group := range groups {
-			for _, dir := range group.lineage() {
-				if err := proveRoomIn(dir); err != nil {
-					return err
-				}
-			}
-		}
-		return nil
-	})
+	return t.eachCgroup(proveRoomIn)
 }
 
 func nearLimit(what string, used, limit uint64) error {

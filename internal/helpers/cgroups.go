@@ -53,6 +53,20 @@ func (t *target) withCgroups(f func([]cgroup) error) error {
 	})
 }
 
+// eachCgroup calls f with the directory of each cgroup whose limits count for the process, until that fails.
+func (t *target) eachCgroup(f func(dir string) error) error {
+	return t.withCgroups(func(groups []cgroup) error {
+		for _, group := range groups {
+			for _, dir := range group.lineage() {
+				if err := f(dir); err != nil {
+					return err
+				}
+			}
+		}
+		return nil
+	})
+}
+
 // locateCgroup finds a cgroup in the mount that shows most of what is above it.
 func locateCgroup(c procfs.Cgroup, mounts []*procfs.MountInfo) cgroup {
 	found, longest := cgroup{unified: c.HierarchyID == 0}, -1
@@ -82,7 +96,7 @@ func (c cgroup) join(pid int) error {
 	return nil
 }
 
-// lineage returns the directories of the cgroup and of those above it, whose limits all count.
+// lineage returns the directories of the cgroup and of those above it.
 func (c cgroup) lineage() []string {
 	dirs := []string{c.dir}
 	for dir := c.dir; len(dir) > len(c.mount); {
