@@ -20,11 +20,12 @@ func (t *Tracer) lost(loss bpf.UsLoss) (total uint64) {
 func (t *Tracer) Losses() report.Losses {
 	return report.Losses{
 		Requests: map[string]uint64{
-			"ring_full":    t.lost(bpf.UsLossLOST_RING_FULL),
-			"framing_lost": t.lost(bpf.UsLossLOST_FRAMING),
-			"map_full":     t.lost(bpf.UsLossLOST_MAP_FULL),
-			"close_unseen": t.lost(bpf.UsLossLOST_CLOSE_UNSEEN),
-			"switched_off": t.lost(bpf.UsLossLOST_SWITCHED_OFF),
+			"ring_full":      t.lost(bpf.UsLossLOST_RING_FULL),
+			"framing_lost":   t.lost(bpf.UsLossLOST_FRAMING),
+			"map_full":       t.lost(bpf.UsLossLOST_MAP_FULL),
+			"close_unseen":   t.lost(bpf.UsLossLOST_CLOSE_UNSEEN),
+			"switched_off":   t.lost(bpf.UsLossLOST_SWITCHED_OFF),
+			"socket_unknown": t.lost(bpf.UsLossLOST_SOCKET_UNKNOWN),
 		},
 		Faults: map[string]uint64{
 			"map_full":           t.lost(bpf.UsLossFAULT_MAP_FULL),

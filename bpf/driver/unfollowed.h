@@ -27,12 +27,13 @@ INLINE void tally_overflowed(u32 slot, struct work *w, const struct conn *conn)
 }
 
 // Called for an operation on a socket that has no connection. If it is a stream, there was no room for one.
+// work.sk is 0 for a write to a TLS session whose socket is not known.
 GLOBAL int tally_unfollowed(u32 slot)
 {
 	struct work *w = find_work(slot);
 	enum transport transport = w && w->generation ? sock_transport(w->sk) : TRANSPORT_OTHER;
 
-	if (!transport)
+	if (!w || (!transport && w->sk))
 		return 0;
 	if (!w->tls && record_type(&w->cursor)) {
 		struct tls_thread *thread = find_tls_thread();
@@ -44,17 +45,18 @@ GLOBAL int tally_unfollowed(u32 slot)
 
 	struct opening *o = opening_of(w);
 	const u8 *bytes = o->bytes;
+	u32 loss = w->sk ? LOST_MAP_FULL : LOST_SOCKET_UNKNOWN;
 
 	start_tally(w);
 	*o = (struct opening){ .tls = w->tls };
 	peek_opening(slot);
 	w->at = w->end = 0;
 	if (has_common_method(bytes))
-		return tally_requests(slot, TALLY_HTTP1, 0, LOST_MAP_FULL);
+		return tally_requests(slot, TALLY_HTTP1, 0, loss);
 	if (STARTS_WITH(bytes, "PRI * HTTP/2.0\r\n"))
-		return tally_requests(slot, TALLY_HTTP2, PREFACE_LEN, LOST_MAP_FULL);
+		return tally_requests(slot, TALLY_HTTP2, PREFACE_LEN, loss);
 
-	enum role role = socket_role(w->sk, transport, false);
+	enum role role = w->sk ? socket_role(w->sk, transport, false) : ROLE_CLIENT;
 
 	if (role != (w->direction == DIR_IN ? ROLE_SERVER : ROLE_CLIENT))
 		return 0;
@@ -62,11 +64,11 @@ GLOBAL int tally_unfollowed(u32 slot)
 	int protocol = find_protocol(slot, role == ROLE_SERVER ? SERVERS : CLIENTS);
 
 	if (protocol == TALLY_REDIS || (protocol >= TALLY_POSTGRES && protocol <= TALLY_KAFKA))
-		return tally_requests(slot, protocol, 0, LOST_MAP_FULL);
+		return tally_requests(slot, protocol, 0, loss);
 	if (protocol > 0)
-		count(LOST_MAP_FULL);
+		count(loss);
 	else if (o->len >= FRAME_HEADER_LEN &&
 		 is_usual_frame(frame_len(bytes), bytes[3], bytes[4], number_at(bytes + 5)))
-		tally_requests(slot, TALLY_HTTP2, 0, LOST_MAP_FULL);
+		tally_requests(slot, TALLY_HTTP2, 0, loss);
 	return 0;
 }

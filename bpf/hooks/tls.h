@@ -83,7 +83,7 @@ INLINE bool returns_from(const struct tls_call *call, u64 sp)
 	return call->sp && sp - call->sp <= MAX_ENTRY_DEPTH;
 }
 
-// Counts the requests in the plaintext of a session whose socket may have found no room.
+// Counts the requests in the plaintext of a session whose socket may have found no room, or is not known.
 INLINE void tally_session(const struct tls_thread *thread, const struct tls_call *call, u64 len, bool wrote)
 {
 	u32 slot;
@@ -126,7 +126,7 @@ UPROBE(us_tls_return)
 	struct work *w = len ? acquire_for_session(&slot, current_pid(), call, len) : NULL;
 
 	if (!w) {
-		if (len && thread->unfollowed)
+		if (len && (wrote || thread->unfollowed))
 			tally_session(thread, call, len, wrote);
 		return;
 	}

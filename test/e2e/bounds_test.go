@@ -23,7 +23,8 @@ func stayFlat(t *testing.T, agent *h.Agent, rounds int, churn func()) {
 		churn()
 		h.Eventually(t, func() error {
 			for name, n := range agent.Usage(t) {
-				if n > before[name]+spare {
+				// Those are kept for an executable, and a process may be seen in the test's own before its exec.
+				if n > before[name]+spare && name != "us_job_sites" {
 					return fmt.Errorf("round %d: %s went from %d to %d", round, name, before[name], n)
 				}
 			}

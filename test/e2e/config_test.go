@@ -195,7 +195,7 @@ func TestSwitchingUnderLoadHarmsNoRequest(t *testing.T) {
 	want := first.Do(t, h.Request{Path: path}).Echo(t).Digest
 	agent.IgnoreSpans()
 	// Tracing is switched off again before it has found its place on the connections.
-	agent.Tolerate("switched_off", "position_unknown")
+	agent.Tolerate("switched_off", "position_unknown", "status_unknown", "method_unknown")
 
 	const connections = 4
 	stop, failure := make(chan struct{}), make(chan error, connections)

@@ -105,7 +105,7 @@ func TestADeclaredLengthReservesNothing(t *testing.T) {
 	client, server := h.Outside.Peer(t, untraced), fence.Peer(t, "server")
 	agent := fence.Agent(t)
 	agent.IgnoreSpans()
-	agent.Tolerate("header_block_undecodable")
+	agent.Tolerate("header_block_undecodable", "method_unknown")
 	peers := arrangement{agent: agent, client: client, server: server, addr: "127.0.0.1:0", link: "header", blocking: true}
 
 	greeting := http2.ClientPreface + settings

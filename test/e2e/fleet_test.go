@@ -133,7 +133,8 @@ func (m *member) clientSpans(t *testing.T, agent *h.Agent, n int) map[string]*h.
 
 // check puts it under full load, and looks at what each call's callee was told.
 func (m *member) check(t *testing.T, near, far *h.Agent) {
-	n := h.Rounds(5000, 300, 40)
+	const full = 5000
+	n := h.Rounds(full, 300, 40)
 	calls := m.load(t, n)
 	clients := m.clientSpans(t, near, n)
 	var arrivals map[string]arrival
@@ -169,7 +170,8 @@ func (m *member) check(t *testing.T, near, far *h.Agent) {
 		}
 	}
 	t.Logf("%d of %d calls are linked", linked, counted)
-	if linked*1000 < counted*999 || counted < n/2 {
+	// One in a thousand of the full count. They come as a connection joins, so a shorter run has as many.
+	if counted-linked >= full/1000 || counted < n/2 {
 		t.Errorf("of %d calls, %d are not the first on their connection, and %d of those have their parent and reach their callee", n, counted, linked)
 	}
 	if !m.joined && old == 0 {

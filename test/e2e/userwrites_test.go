@@ -78,23 +78,28 @@ func TestGoHTTPSClientSendsAHeader(t *testing.T) {
 func TestGoHTTP2ClientsSendAHeaderUnderTLS(t *testing.T) {
 	t.Parallel()
 	allowed, fence := allowsUserWrites(t), h.NewFence(t)
-	var fresh, old []*h.Relay
+	var fresh, warm, old []*h.Relay
 	for _, scheme := range []h.Scheme{h.H2, h.XH2, h.GRPCS} {
 		server := h.Outside.Relay(t, "go", "server", scheme, nowhere).Target()
 		fresh = append(fresh, fence.Relay(t, "go", string(scheme), h.HTTP, server))
+		warm = append(warm, fence.Relay(t, "go", "warm-"+string(scheme), h.HTTP, server))
 		old = append(old, fence.Relay(t, "go", "old-"+string(scheme), h.HTTP, server))
 	}
 	// One value, so that HPACK sends all but the first as an index.
 	own := h.Traced("/forward/echo/own")
-	for _, relay := range old {
+	for n, relay := range old {
 		relay.Connect(t).Do(t, own)
+		warm[n].Connect(t).Do(t, h.Request{Path: "/relay/echo/"})
 	}
 	agent := fence.Agent(t)
 	agent.IgnoreSpans() // Those of forwarded calls are not claimed.
+	// The first copy of a table that is moving may be of no use.
+	agent.Tolerate("method_unknown", "status_unknown")
 
 	for n, relay := range fresh {
 		if allowed {
 			awaitHeaders(t, agent, relay)
+			awaitHeaders(t, agent, warm[n])
 		}
 		t.Run(relay.Name+"/many calls at once", func(t *testing.T) {
 			calls, clients := relayEchoes(t, agent, relay, 16, 64, numbered)

@@ -3,6 +3,8 @@ package e2e
 import (
 	"fmt"
 	"maps"
+	"os"
+	"path/filepath"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,6 +19,8 @@ type channel struct {
 	door  h.Door
 	// padding makes the first message of each series of gRPC calls longer.
 	padding int
+	// unbound says that its first call is lost, since only a read shows which socket its TLS session has.
+	unbound bool
 }
 
 // newChannel warms a relay, so that its HPACK tables have the first statuses.
@@ -117,6 +121,11 @@ func checkAcrossAgents(t *testing.T, fence h.Place, channels ...channel) {
 			agent := fence.Agent(t)
 			for _, c := range channels {
 				t.Run(c.relay.Name, func(t *testing.T) {
+					if c.unbound {
+						c.call(t, 1, 1, 1, false)
+						c.spans(t, agent, "server", 1)
+						agent.AwaitMetric(t, 1, "underspan_requests_lost_total", `reason="socket_unknown"`)
+					}
 					if i == 1 {
 						// The first copy of a table that is moving may be of no use.
 						agent.Tolerate("method_unknown", "status_unknown")
@@ -173,4 +182,43 @@ func TestAWarmGrpcioChannelShowsNoSuccess(t *testing.T) {
 	if lacking := marked["status"] + marked["method,status"]; lacking == 0 || int(faults["status_unknown"]) != lacking {
 		t.Errorf("the spans lack %v, and the faults are %v", slices.Collect(maps.Keys(marked)), faults)
 	}
+}
+
+func TestWarmNodeSessionsKeepNamesAndStatuses(t *testing.T) {
+	h.Long(t)
+	t.Parallel()
+	fence := h.NewFence(t)
+	secure := relayChannel(t, fence, "node", h.H2)
+	secure.unbound = true
+	checkAcrossAgents(t, fence, relayChannel(t, fence, "node", h.H2C), secure)
+}
+
+func TestWarmChannelsOfOtherGRPCLibraries(t *testing.T) {
+	h.Long(t)
+	t.Parallel()
+	cache, err := os.UserCacheDir()
+	h.Check(t, err)
+	jars := filepath.Join(cache, "underspan/grpc-java")
+	for _, path := range []string{jars, "testdata/grpc-js/node_modules"} {
+		if _, err := os.Stat(path); err != nil {
+			h.Missing(t, path+", which `scripts/deps test-extra` installs")
+		}
+	}
+	fence, classes := h.NewFence(t), t.TempDir()
+	h.Outside.Run(t, h.Tool(t, "javac"), "-cp", jars+"/*", "-d", classes, "testdata/grpc-java/GrpcRelay.java")
+	start := func(name string, args ...string) channel {
+		return newChannel(t, fence, h.GRPC, func(next h.Target) *h.Relay {
+			process := fence.Start(t, h.Command{Name: name, Args: args, Env: []string{"BACKEND=grpc://" + next.Addr}})
+			return &h.Relay{Process: process.Ready(t), Serves: h.GRPC, Calls: h.GRPC}
+		})
+	}
+	channels := []channel{
+		start("grpc-js", h.Tool(t, "node"), "testdata/grpc-js/relay.cjs"),
+		start("grpc-java", h.Tool(t, "java"), "-cp", classes+":"+jars+"/*", "GrpcRelay"),
+	}
+	if h.Slow {
+		channels = append(channels,
+			start("grpc-java-nio", h.Tool(t, "java"), "-Dio.grpc.netty.shaded.io.netty.transport.noNative=true", "-cp", classes+":"+jars+"/*", "GrpcRelay"))
+	}
+	checkAcrossAgents(t, fence, channels...)
 }

@@ -24,8 +24,12 @@ type client struct {
 
 // statement is one of several, each of which has a literal and a comment with the secret.
 func (c client) statement(n int) step {
+	sent := c.parameter
+	if c.pool.Driver == "jdbc" {
+		sent = "$1"
+	}
 	return query(c.way, n, "SELECT items", "SELECT name AS # FROM items WHERE name = "+c.parameter+" OR name = @ OR name = 'é'").
-		with(want{"db.query.text": fmt.Sprintf("SELECT name AS m%d FROM items WHERE name = %s OR name = ? OR name = ?", n, c.parameter)})
+		with(want{"db.query.text": fmt.Sprintf("SELECT name AS m%d FROM items WHERE name = %s OR name = ? OR name = ?", n, sent)})
 }
 
 // run makes requests that each run these statements.
@@ -92,6 +96,17 @@ func TestStatementsKeepTheirText(t *testing.T) {
 	add("pgx", "pgx", postgres, "", "$1", true, golang)
 	add("asyncpg", "asyncpg", postgres, "", "$1", true, func(name string) *h.Process {
 		return w.fence.Start(t, h.Command{Name: name, Args: []string{h.Tool(t, h.Python), "testdata/tasks.py", "asyncio"}}).Ready(t)
+	})
+	const driver = "/usr/share/java/postgresql.jar"
+	if _, err := os.Stat(driver); err != nil {
+		h.Missing(t, "libpostgresql-jdbc-java")
+	}
+	classes := t.TempDir()
+	h.Outside.Run(t, h.Tool(t, "javac"), "-d", classes, "testdata/Statements.java")
+	// By default it uses TLS.
+	add("jdbc", "jdbc", fmt.Sprintf("jdbc:postgresql://%s/shop?user=app&password=%s", w.postgres.Addr, secret), "", "?", true, func(name string) *h.Process {
+		args := []string{h.Tool(t, "java"), "-Dsun.net.httpserver.nodelay=true", "-cp", classes + ":" + driver, "Statements"}
+		return w.fence.Start(t, h.Command{Name: name, Args: args}).Ready(t)
 	})
 	add("mysql", "mysql", w.mysqlDSN(""), "kept", "?", false, golang)
 	for _, c := range warm {

@@ -85,15 +85,16 @@ GLOBAL int load_buffered_frame(u32 slot)
 }
 
 // Whether it is certain that the block in the window has no traceparent. A repeated one is sent as a bare
-// index, so every earlier block of the connection must have been seen to have none.
+// index, so every earlier block must have been seen to have none, back to a table that was clear.
 GLOBAL int lacks_traceparent(u32 slot)
 {
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
 	if (!conn || conn->generation != w->generation || !conn->tls || !conn->is_http2 ||
-	    !protocol_conn(conn)->saw_preface || conn->mode != MODE_FRAMED || conn->role != ROLE_CLIENT ||
-	    request_conn(conn)->own_traceparent || w->stream_id <= request_conn(conn)->last_stream)
+	    !(protocol_conn(conn)->saw_preface || inject_conn(conn)->table_is_clear) ||
+	    conn->mode != MODE_FRAMED || conn->role != ROLE_CLIENT || request_conn(conn)->own_traceparent ||
+	    w->stream_id <= request_conn(conn)->last_stream)
 		return false;
 
 	const struct hpack *sent = &protocol_conn(conn)->parsers[DIR_OUT].http2.hpack;

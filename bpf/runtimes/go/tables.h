@@ -1,9 +1,12 @@
-// Sends the agent a copy of the HPACK tables of a Go connection that it has not followed from the start.
+// Sends the agent a copy of the HPACK tables of a Go connection that it has not followed from the start, and
+// looks in a client's for context.
 //
 // Other goroutines may be ahead of the socket or behind it, so the agent finds out where a copy belongs. One
 // may be of no use, and events may be lost later, so more follow at growing intervals.
 #pragma once
 
+#include "inject/state.h"
+#include "request/fields.h"
 #include "runtimes/go/conn.h"
 #include "runtimes/go/paths.h"
 
@@ -121,6 +124,66 @@ GLOBAL int report_go_tables(u32 slot, u32 role)
 	return 0;
 }
 
+// Whether the field at an address may be one of those that carry context.
+GLOBAL int may_carry_context(u32 slot, u64 address)
+{
+	struct work *w = find_work(slot);
+	struct go_field field;
+
+	if (!w || bpf_probe_read_user(&field, sizeof(field), (void *)address))
+		return true;
+
+	struct line *line = line_of(w);
+	u64 len = BOUND(min(field.name_len, 15), 15);
+
+	if (bpf_probe_read_user(line->text, len, (void *)field.name))
+		return true;
+	line->text[len] = ':';
+	line->len = len + 1;
+
+	u8 named = name_field(slot);
+
+	return named && named != FIELD_METHOD && named != FIELD_PATH;
+}
+
+// Whether a client's encoder, which is about to be used, can refer to no such field.
+GLOBAL int go_table_is_clear(u32 slot, u64 address)
+{
+	struct go_table table;
+
+	if (bpf_probe_read_user(&table, sizeof(table), (void *)address) || table.len > MAX_COPIED)
+		return false;
+#pragma nounroll
+	for (u32 i = 0; i < MAX_COPIED && i < table.len; i++) {
+		if (may_carry_context(slot, table.fields + i * GO_FIELD_SIZE))
+			return false;
+	}
+	return true;
+}
+
+// Tells the parser that work.stream_id is a stream, whose block may refer to old entries and still take a
+// header. That goes on until the parser has seen one such block, as it follows the table from there.
+INLINE void vouch_for_stream(u32 slot, struct work *w, struct conn *conn)
+{
+	struct inject_conn *own = inject_conn(conn);
+
+	if (own->table_is_clear || request_conn(conn)->own_traceparent || request_conn(conn)->own_carried ||
+	    conn->mode == MODE_IGNORED || !settings.header)
+		return;
+
+	u64 table = TABLE_AT(client_encoder);
+
+	if (!table)
+		return;
+	if (!go_table_is_clear(slot, table)) {
+		request_conn(conn)->own_traceparent = true;
+		return;
+	}
+	if (own->last_vouched + 2 != w->stream_id || !own->first_vouched)
+		own->first_vouched = w->stream_id;
+	own->last_vouched = w->stream_id;
+}
+
 // For a client's stream. Its connection may have had no traffic yet that the kernel has seen.
 GLOBAL int report_go_client_tables(u32 slot, u32 stream)
 {
@@ -148,5 +211,7 @@ GLOBAL int report_go_client_tables(u32 slot, u32 stream)
 	}
 	*settled = conn ? 0 : ~key;
 	w->stream_id = stream;
+	if (conn)
+		vouch_for_stream(slot, w, conn);
 	return report_go_tables(slot, ROLE_CLIENT);
 }

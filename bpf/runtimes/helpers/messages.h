@@ -4,6 +4,7 @@
 
 #include "conn/files.h"
 #include "runtimes/helpers/askers.h"
+#include "runtimes/helpers/reports.h"
 #include "runtimes/runtime.h"
 
 // "USH2". Another layout needs another number, since a helper stays in its process across upgrades.
@@ -73,6 +74,8 @@ MAP(us_helped, HASH, u32, u8, 4096);
 struct helper_conn {
 	// Where a helper keeps the name of its request.
 	u64 name_at;
+	// How many reports have come while the protocol was not known.
+	u8 early_reports;
 };
 
 PART(conn, helper);
@@ -135,6 +138,23 @@ INLINE void note_helper(u32 pid, u8 state)
 		count(FAULT_MAP_FULL);
 }
 
+// Takes the bytes at work.cursor.
+GLOBAL int take_report(u32 slot, u32 verb, u32 socket, u32 stream)
+{
+	struct work *w = find_work(slot);
+
+	if (!w || !resolve_socket(w, socket))
+		return 0;
+
+	// A client may not have used the socket since the agent started.
+	struct conn *conn = find_conn(w->sk);
+
+	if (!conn || conn->generation != w->generation ||
+	    wants_report(conn, &helper_conn(conn)->early_reports))
+		pass_report(w, verb, stream);
+	return 0;
+}
+
 // Reads the message at work.cursor, and returns its length or 0.
 INLINE u32 read_message(const struct work *w, struct helper_message *message)
 {
@@ -159,7 +179,7 @@ GLOBAL int hear_helper(u32 slot)
 
 	if (!w || !len)
 		return DIR_NONE;
-	switch (message.verb) {
+	switch ((u32)message.verb) {
 	case HELPER_HELLO:
 		note_helper(w->pid, message.magic == HELPER_MAGIC ? HELPER_AT_WORK : HELPER_OF_FIRST_LAYOUT);
 		return DIR_NONE;
@@ -185,6 +205,11 @@ GLOBAL int hear_helper(u32 slot)
 		return DIR_NONE;
 	case HELPER_ASKS:
 		add_asker(w, message.socket, message.value ?: w->cursor.base);
+		return DIR_NONE;
+	case HELPER_REQUEST_FIELDS ... HELPER_STATEMENT:
+		w->cursor.base += len;
+		w->cursor.len -= len;
+		take_report(slot, message.verb, message.socket, message.stream);
 		return DIR_NONE;
 	default:
 		return DIR_NONE;

@@ -342,15 +342,16 @@ const (
 	UsLossLOST_CLOSE_UNSEEN   UsLoss = 2
 	UsLossLOST_MAP_FULL       UsLoss = 3
 	UsLossLOST_SWITCHED_OFF   UsLoss = 4
-	UsLossFAULT_MAP_FULL      UsLoss = 5
-	UsLossFAULT_FRAMING       UsLoss = 6
-	UsLossFAULT_UNREADABLE    UsLoss = 7
-	UsLossFAULT_BUSY          UsLoss = 8
-	UsLossFAULT_SOCKHASH      UsLoss = 9
-	UsLossFAULT_INJECT        UsLoss = 10
-	UsLossFAULT_PROCESS_EVENT UsLoss = 11
-	UsLossFAULT_CARRIED_CUT   UsLoss = 12
-	UsLossLOSS_KINDS          UsLoss = 13
+	UsLossLOST_SOCKET_UNKNOWN UsLoss = 5
+	UsLossFAULT_MAP_FULL      UsLoss = 6
+	UsLossFAULT_FRAMING       UsLoss = 7
+	UsLossFAULT_UNREADABLE    UsLoss = 8
+	UsLossFAULT_BUSY          UsLoss = 9
+	UsLossFAULT_SOCKHASH      UsLoss = 10
+	UsLossFAULT_INJECT        UsLoss = 11
+	UsLossFAULT_PROCESS_EVENT UsLoss = 12
+	UsLossFAULT_CARRIED_CUT   UsLoss = 13
+	UsLossLOSS_KINDS          UsLoss = 14
 )
 
 type UsMergedHook uint32

@@ -83,6 +83,8 @@ func (p Place) CustomAgent(t *testing.T, c Command) *Agent {
 func (p Place) startAgent(t *testing.T, subcommand string, c Command) *Agent {
 	t.Helper()
 	a := &Agent{receiver: p.newReceiver(t), patience: Patience, wrongs: map[*testing.T]int{}}
+	// Any warm TLS client in Node has some. A test that wants their spans fails without them.
+	a.Tolerate("socket_unknown")
 	c.Args = append(p.Underspan(t, subcommand, "--listen", "127.0.0.1:0"), c.Args...)
 	c.Env = append([]string{
 		"OTEL_EXPORTER_OTLP_ENDPOINT=" + a.url, "OTEL_EXPORTER_OTLP_PROTOCOL=http/protobuf",

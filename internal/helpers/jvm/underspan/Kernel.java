@@ -14,6 +14,11 @@ final class Kernel {
     static final int DIAL = 3;
     static final int SENDS = 4;
     static final int RECEIVED = 5;
+    static final int REQUEST_FIELDS = 16;
+    static final int RESPONSE_FIELDS = 17;
+    static final int STATEMENT = 18;
+    /** How many bytes of a report reach the agent. */
+    static final int MAX_REPORT = 8191;
 
     private static final int MAGIC = 0x32485355;
     private static final int HELLO = 1;
@@ -92,6 +97,11 @@ final class Kernel {
             message.position(HEADER + length);
             write(message);
         }
+    }
+
+    /** Sends one of the messages of bpf/runtimes/helpers/reports.h. */
+    static void report(int verb, int socket, int stream, byte[] bytes) throws IOException {
+        write(header(verb, socket, stream, -1, 0, bytes.length).put(bytes));
     }
 
     private static ByteBuffer header(int verb, int socket, int stream, int served, long value, int room) {

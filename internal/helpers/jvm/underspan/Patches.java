@@ -32,6 +32,7 @@ final class Patches implements ClassFileTransformer {
         addTasks();
         addSockets();
         addTls();
+        addLibraries();
     }
 
     private Patch on(String owner, String method) {
@@ -118,6 +119,18 @@ final class Patches implements ClassFileTransformer {
         on("sun/nio/ch/SocketChannelImpl", "read(" + BUFFER + ")").after("channelHasRead", RESULT, 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write(" + BUFFER + ")").before("channelWrites", 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write([" + BUFFER + "II)").before("channelGathers", 0, 1, 2, 3);
+    }
+
+    /** These know what was agreed on a connection before the agent came. */
+    private void addLibraries() {
+        for (String netty : NettyHooks.PACKAGES) {
+            String http2 = netty + "handler/codec/http2/";
+            String block = "(L" + netty + "channel/ChannelHandlerContext;IL" + http2 + "Http2Headers;I";
+            on(http2 + "Http2ConnectionHandler", "handlerAdded(L").before("http2Begins", 1);
+            on(http2 + "DefaultHttp2FrameWriter", "writeHeadersInternal" + block).before("http2Block", 1, 2, 3);
+            on(http2 + "DefaultHttp2ConnectionDecoder$FrameReadListener", "onHeadersRead" + block + "S").before("http2Block", 1, 2, 3);
+        }
+        on("org/postgresql/core/v3/QueryExecutorImpl", "sendBind(Lorg/postgresql/core/v3/SimpleQuery;").before("statementIsBound", 0, 1);
     }
 
     /**

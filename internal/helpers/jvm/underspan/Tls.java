@@ -12,6 +12,7 @@ import java.util.List;
 import java.util.Map;
 import java.util.WeakHashMap;
 import java.util.concurrent.ConcurrentHashMap;
+import javax.net.ssl.SSLSocket;
 
 /**
  * Shows the kernel the plaintext of the JDK's TLS.
@@ -118,6 +119,11 @@ final class Tls {
         } catch (InvocationTargetException e) {
             return null;
         }
+    }
+
+    /** Takes a socket with or without TLS, and may return null. */
+    static Connection connectionOf(Socket socket) throws ReflectiveOperationException {
+        return socket instanceof SSLSocket ? connectionOfSocket(socket) : connectionOfImpl(IMPL.of(socket));
     }
 
     /** Returns null for TLS inside TLS. */

@@ -1,6 +1,7 @@
 // Says for whom each stream of a client's session is.
 "use strict";
 
+const fields = require("../fields.cjs");
 const { sessionPrototype } = require("../sessions.cjs");
 
 /** @param {import("../helper.cjs").Helper} helper */
@@ -14,7 +15,8 @@ module.exports = function followHTTP2(helper) {
     sessionPrototype(),
     "request",
     () => {},
-    (_, stream) => {
+    (session, stream) => {
+      fields.called(helper, session, stream);
       if (!helper.serving) return;
       helper.ownStream(stream, helper.current());
       if (stream.pending) stream.once("ready", () => helper.safely(announce, stream));
