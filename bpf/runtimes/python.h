@@ -1,4 +1,4 @@
-// CPython: tasks, threads and the jobs of executors say which request code works for.
+// CPython: tasks, greenlets, threads and the jobs of executors say which request code works for.
 #ifndef PYTHON_H
 #define PYTHON_H
 
@@ -32,7 +32,8 @@ INLINE u64 python_request_name(struct work *w, struct conn *conn)
 INLINE bool python_is_library(const u8 *name)
 {
 	return STARTS_WITH(name, "libpython3") || STARTS_WITH(name, "_asyncio.") ||
-	       STARTS_WITH(name, "_queue.") || STARTS_WITH(name, "loop.cpython");
+	       STARTS_WITH(name, "_queue.") || STARTS_WITH(name, "loop.cpython") ||
+	       STARTS_WITH(name, "_gevent_c_hub_l") || STARTS_WITH(name, "cygrpc.");
 }
 
 #endif

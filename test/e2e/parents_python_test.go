@@ -20,8 +20,9 @@ type pythonService struct {
 func pythonTasks(env ...string) pythonService { return pythonService{script: "tasks.py", env: env} }
 
 var (
-	pythonThreads = pythonService{script: "threads.py"}
-	pythonsBegun  atomic.Int64
+	pythonThreads   = pythonService{script: "threads.py"}
+	pythonGreenlets = pythonService{script: "greenlets.py"}
+	pythonsBegun    atomic.Int64
 )
 
 func (s pythonService) in(minor int) pythonService {
@@ -69,7 +70,7 @@ func init() {
 		pythonTasks(uvicorn).row("uvicorn on asyncio, httpx", "/httpx_client"),
 		pythonTasks(uvloop, uvicorn).row("uvicorn on uvloop, AnyIO threads", "/anyio_thread"),
 	)
-	for minor := 9; minor <= 13; minor++ {
+	for minor := 9; minor <= 14; minor++ {
 		addParentRows(
 			pythonThreads.in(minor).row("threads and executors", "/mixed"),
 			pythonTasks("WORKERS=2", "IDLE_LIMIT=1").in(minor).row("asyncio streams, tasks and executors, forked", "/mixed"),

@@ -69,7 +69,7 @@ func TestPythonRightParentOrNone(t *testing.T) {
 		"aiohttp":           pythonTasks("LOOP=uvloop", "SERVER=aiohttp"), "uvicorn": pythonTasks("LOOP=uvloop", "SERVER=uvicorn"),
 	}
 	threads := map[string]pythonService{"threads": pythonThreads}
-	for minor := 9; minor <= 13 && h.Slow; minor++ {
+	for minor := 9; minor <= 14 && h.Slow; minor++ {
 		loops[fmt.Sprintf("3.%d streams", minor)] = pythonTasks().in(minor)
 		threads[fmt.Sprintf("3.%d threads", minor)] = pythonThreads.in(minor)
 	}
@@ -126,6 +126,23 @@ func TestPythonRightParentOrNone(t *testing.T) {
 			run.expectLinked(t, "/mixed", 64)
 		})
 	}
+
+	t.Run("gevent", func(t *testing.T) {
+		run := startParentRow(t, pythonGreenlets.row("", "/worker"), stage.parentStage)
+		// The thread has yet to have two requests in flight, which would show that it is shared.
+		if got := run.send(t, 1, 8); got.linked != 0 {
+			t.Errorf("%v of a worker's calls are linked", got)
+		}
+		run.route = "/mixed"
+		run.warmUp(t)
+		for _, route := range []string{"/worker", "/spawned", "/threadpool", "/traded"} {
+			run.expectLinked(t, route, 0)
+		}
+		run.expectLinked(t, "/mixed", 64)
+		if note := run.agent.Attached(t, run.service, "cpython").Note; !strings.Contains(note, "under gevent") {
+			t.Errorf("the note is %q", note)
+		}
+	})
 
 	t.Run("unknown version", func(t *testing.T) {
 		process := stage.Start(t, h.Command{

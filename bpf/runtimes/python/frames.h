@@ -9,7 +9,7 @@
 #define PYTHON_ASYNC_CODE 0x280
 #define PYTHON_VARARGS_CODE 0x04
 #define PYTHON_NESTED_CODE 0x10
-// From 3.12 the interpreter puts in frames of its own, which have this owner.
+// From 3.12 the interpreter puts in frames of its own, which have this owner or a higher one.
 #define PYTHON_OWNED_BY_C 3
 // Where a task keeps its context differs between releases, within these bounds.
 #define PYTHON_TASK_CONTEXT_FROM 112
@@ -26,6 +26,7 @@ enum python_name {
 	PYTHON_WORK_ITEM,
 	PYTHON_REQUEST_HANDLER,
 	PYTHON_TASK,
+	PYTHON_HANDLE_AND_CLOSE,
 };
 
 GLOBAL int python_name_at(u64 address)
@@ -33,15 +34,16 @@ GLOBAL int python_name_at(u64 address)
 	u8 text[24] __attribute__((aligned(8))) = {};
 
 	bpf_probe_read_user_str(text, sizeof(text), (void *)address);
-	return STARTS_WITH(text, "connection_made\0")  ? PYTHON_CONNECTION_MADE
-	       : STARTS_WITH(text, "_add_reader\0")    ? PYTHON_ADD_READER
-	       : STARTS_WITH(text, "start\0")	       ? PYTHON_START
-	       : STARTS_WITH(text, "join\0")	       ? PYTHON_JOIN
-	       : STARTS_WITH(text, "put_nowait\0")     ? PYTHON_PUT_NOWAIT
-	       : STARTS_WITH(text, "_WorkItem\0")      ? PYTHON_WORK_ITEM
-	       : STARTS_WITH(text, "RequestHandler\0") ? PYTHON_REQUEST_HANDLER
-	       : STARTS_WITH(text, "_asyncio.Task\0")  ? PYTHON_TASK
-						       : PYTHON_OTHER;
+	return STARTS_WITH(text, "connection_made\0")	     ? PYTHON_CONNECTION_MADE
+	       : STARTS_WITH(text, "_add_reader\0")	     ? PYTHON_ADD_READER
+	       : STARTS_WITH(text, "start\0")		     ? PYTHON_START
+	       : STARTS_WITH(text, "join\0")		     ? PYTHON_JOIN
+	       : STARTS_WITH(text, "put_nowait\0")	     ? PYTHON_PUT_NOWAIT
+	       : STARTS_WITH(text, "_WorkItem\0")	     ? PYTHON_WORK_ITEM
+	       : STARTS_WITH(text, "RequestHandler\0")	     ? PYTHON_REQUEST_HANDLER
+	       : STARTS_WITH(text, "_handle_and_close_when") ? PYTHON_HANDLE_AND_CLOSE
+	       : STARTS_WITH(text, "_asyncio.Task\0")	     ? PYTHON_TASK
+							     : PYTHON_OTHER;
 }
 
 INLINE enum python_name python_type_name(u64 object)
@@ -49,9 +51,26 @@ INLINE enum python_name python_type_name(u64 object)
 	return python_name_at(user_word(python_type(object) + PYTHON_TYPE_NAME));
 }
 
+// From 3.14 a frame marks the references that it does not count, in their lowest bit.
+INLINE u64 python_reference(u64 address)
+{
+	return user_word(address) & ~1ULL;
+}
+
+INLINE u64 python_code(const struct python_layout *layout, u64 frame)
+{
+	return python_reference(frame + layout->frame_code);
+}
+
 INLINE u64 python_local(const struct python_layout *layout, u64 frame, u32 index)
 {
-	return user_word(frame + layout->frame_locals + 8 * index);
+	return python_reference(frame + layout->frame_locals + 8 * index);
+}
+
+INLINE enum python_name python_function_name(const struct python_layout *layout, u64 frame)
+{
+	return python_name_at(user_word(python_code(layout, frame) + layout->code_name) +
+			      layout->string_text);
 }
 
 // Returns the first of the four frames from the given one down whose function has a name, or 0.
@@ -59,9 +78,7 @@ INLINE u64 python_caller(const struct python_layout *layout, u64 frame, enum pyt
 {
 #pragma nounroll
 	for (u32 i = 0; i < 4 && frame; i++) {
-		u64 code = user_word(frame + layout->frame_code);
-
-		if (python_name_at(user_word(code + layout->code_name) + layout->string_text) == name)
+		if (python_function_name(layout, frame) == name)
 			return frame;
 		frame = user_word(frame + layout->frame_back);
 	}
@@ -70,7 +87,7 @@ INLINE u64 python_caller(const struct python_layout *layout, u64 frame, enum pyt
 
 INLINE bool is_entry_frame(const struct python_layout *layout, u64 frame)
 {
-	return layout->frame_owner && (u8)user_word(frame + layout->frame_owner) == PYTHON_OWNED_BY_C;
+	return layout->frame_owner && (u8)user_word(frame + layout->frame_owner) >= PYTHON_OWNED_BY_C;
 }
 
 // Takes python_walk 8 frames on from the thread's cursor. Returns whether the walk is over.
@@ -83,7 +100,7 @@ GLOBAL int python_descend(u32 pid, u32 all)
 		return false;
 #pragma nounroll
 	for (u32 i = 0; i < 8 && thread->cursor; i++) {
-		u64 frame = thread->cursor, code = user_word(frame + layout->frame_code);
+		u64 frame = thread->cursor, code = python_code(layout, frame);
 
 		thread->cursor = user_word(frame + layout->frame_back);
 		if (is_entry_frame(layout, frame))
@@ -184,7 +201,7 @@ INLINE bool python_is_own(u32 pid, u64 frame)
 {
 	const struct python_layout *layout = python_layout(find_python(pid));
 
-	return layout && frame && python_code_is_own(pid, user_word(frame + layout->frame_code)) > 0;
+	return layout && frame && python_code_is_own(pid, python_code(layout, frame)) > 0;
 }
 
 // Whether a frame is inside a loop of its function, or in one too long to tell.
@@ -196,7 +213,7 @@ GLOBAL int python_loops(u32 pid, u64 frame, u32 only_own)
 	if (!python || !layout || !frame)
 		return false;
 
-	u64 code = user_word(frame + layout->frame_code), bytecode = code + layout->code_bytes;
+	u64 code = python_code(layout, frame), bytecode = code + layout->code_bytes;
 	u64 position = user_word(frame + layout->frame_position);
 	u32 len = 2 * user_word(code + PYTHON_OBJECT_SIZE), now = position - bytecode;
 	s32 at = 0;
@@ -240,8 +257,7 @@ GLOBAL int python_fetched(u32 pid, u64 frame, u64 closure)
 	if (!layout)
 		return false;
 
-	u64 code = user_word(frame + layout->frame_code),
-	    constants = user_word(code + layout->code_constants);
+	u64 code = python_code(layout, frame), constants = user_word(code + layout->code_constants);
 	u32 arguments = user_word(code + layout->code_arguments) +
 			user_word(code + layout->code_arguments + PYTHON_CODE_KEYWORDS);
 	u32 locals = user_word(code + layout->code_locals), at = 0;
@@ -258,7 +274,7 @@ GLOBAL int python_fetched(u32 pid, u64 frame, u64 closure)
 
 #pragma nounroll
 	for (u32 i = 0; i < 64 && i < count; i++) {
-		if (user_word(constants + PYTHON_TUPLE_FIRST + 8 * i) == closure)
+		if (user_word(constants + layout->tuple_items + 8 * i) == closure)
 			return false;
 	}
 	return python_code_is_own(pid, code) > 0;
@@ -272,7 +288,7 @@ GLOBAL int python_runs_job(u32 pid, u64 frame)
 
 #pragma nounroll
 	for (u32 i = 0; i < PYTHON_MAX_FRAMES && layout && frame; i++) {
-		u64 code = user_word(frame + layout->frame_code);
+		u64 code = python_code(layout, frame);
 		u32 flags = user_word(code + layout->code_flags);
 
 		frame = user_word(frame + layout->frame_back);
@@ -342,13 +358,14 @@ INLINE bool python_callback_waits(u32 pid, u64 task, u64 callback)
 // Whether an object is the task that owns a context, and something waits for it.
 GLOBAL int python_awaited(u32 pid, u64 task, u64 context)
 {
+	const struct python_layout *layout = python_layout(find_python(pid));
 	u64 size = user_word(python_type(task) + PYTHON_TYPE_BASIC_SIZE);
 	bool owns = false;
 
 #pragma nounroll
 	for (u32 at = PYTHON_TASK_CONTEXT_FROM; at < PYTHON_TASK_CONTEXT_TO && at < size && !owns; at += 8)
 		owns = user_word(task + at) == context;
-	if (!owns)
+	if (!owns || !layout)
 		return false;
 	if (python_callback_waits(pid, task, user_word(task + PYTHON_FUTURE_CALLBACK)))
 		return true;
@@ -359,5 +376,5 @@ GLOBAL int python_awaited(u32 pid, u64 task, u64 context)
 	return count && python_callback_waits(
 				pid, task,
 				user_word(user_word(user_word(list + PYTHON_LIST_ITEMS) + 8 * (count - 1)) +
-					  PYTHON_TUPLE_FIRST));
+					  layout->tuple_items));
 }

@@ -5,7 +5,7 @@
 #pragma once
 
 #include "request/thread_rule.h"
-#include "runtimes/python/frames.h"
+#include "runtimes/python/greenlets.h"
 
 // Sets a label's span to that of the request that is in flight on its connection.
 INLINE void label_current(struct python_label *label, bool first_only)
@@ -136,6 +136,14 @@ GLOBAL int python_owner(u32 pid)
 	}
 	if (thread->looping)
 		return true;
+	if (thread->green) {
+		label = python_find_greenlet(pid) ? find_label(pid, thread->cursor) : NULL;
+		if (label && !python_runs_job(pid, thread->frame)) {
+			thread->owner = *label;
+			label_current(&thread->owner, false);
+		}
+		return true;
+	}
 
 	struct workload *load = find_workload(pid, EXECUTION_THREAD, current_thread());
 
@@ -223,6 +231,10 @@ GLOBAL int python_serve(u32 slot)
 
 	if (!thread || !python)
 		return python_announce(pid);
+	if (python->gevent && !w->stream_id && python_greenlet_reads(pid, w->sk, w->generation)) {
+		thread->green = true;
+		return 0;
+	}
 
 	bool in_task = thread->context && python_in_coroutine(pid, thread);
 

@@ -8,9 +8,8 @@
 
 // Where a uvloop transport has its libuv stream.
 #define UVLOOP_HANDLE 24
-// Where a functools.partial has its arguments, and a tuple its first item.
+// Where a functools.partial has its arguments.
 #define PYTHON_PARTIAL_ARGUMENTS 24
-#define PYTHON_TUPLE_ITEMS 24
 #define PYTHON_CELL_VALUE 16
 // Where the callback that wakes a task has that task, in 3.9.
 #define PYTHON_WRAPPER_TASK 16
@@ -156,7 +155,7 @@ UPROBE(us_python_wake)
 
 	if (python_type(arguments) != python->tuple_type)
 		return;
-	future = user_word(arguments + PYTHON_TUPLE_ITEMS);
+	future = user_word(arguments + layout->tuple_items);
 	context = user_word(future + PYTHON_FUTURE_CONTEXT);
 	if (python_type(context) == python->context_type)
 		python_adopt(pid, context);
@@ -218,7 +217,8 @@ int us_python_thread(struct bpf_raw_tracepoint_args *ctx)
 	struct python_thread *thread =
 		id != FIELD(task_struct, ctx->args[1], tgid) ? located_thread(pid) : NULL;
 
-	if (!thread)
+	// Under gevent a real thread is one of the hub's pool, which takes the jobs of all greenlets.
+	if (!thread || thread->green)
 		return 0;
 	python_owner(pid);
 

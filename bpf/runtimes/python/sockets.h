@@ -51,7 +51,7 @@ GLOBAL int python_seek(u32 pid, u32 name, u32 frames)
 	thread->cursor = thread->frame;
 #pragma nounroll
 	for (u32 i = 0; i < PYTHON_SOCKET_FRAMES && i < frames && thread->cursor; i++) {
-		u64 code = user_word(thread->cursor + layout->frame_code);
+		u64 code = python_code(layout, thread->cursor);
 
 		if (python_socket_name(user_word(code + layout->code_name) + layout->string_text) == name)
 			return true;

@@ -1,6 +1,7 @@
 // What is known about CPython processes, their threads and their objects.
 #pragma once
 
+#include "request/thread_rule.h"
 #include "runtimes/runtime.h"
 
 // These are the same in all supported versions.
@@ -10,6 +11,7 @@
 #define PYTHON_TYPE_BASIC_SIZE 32
 #define PYTHON_BUILTIN_SELF 24
 #define PYTHON_STATE_NEXT 8
+#define PYTHON_CONTEXT_OUTER 16
 #define PYTHON_CONTEXT_VARS 24
 #define PYTHON_CONTEXT_ENTERED 40
 #define PYTHON_FUTURE_CALLBACK 24
@@ -18,12 +20,11 @@
 // How far the count of keyword-only arguments lies after that of the others.
 #define PYTHON_CODE_KEYWORDS 8
 #define PYTHON_LIST_ITEMS 24
-#define PYTHON_TUPLE_FIRST 24
 // Where a bound method and a functools.partial have their function, and the callback that wakes a task in 3.9
 // has that task.
 #define PYTHON_WRAPPED 16
 
-#define PYTHON_VERSIONS 5
+#define PYTHON_VERSIONS 6
 #define PYTHON_MAX_THREADS 4096
 // How many of a stack's lowest frames are kept.
 #define PYTHON_BOTTOM 8
@@ -45,9 +46,11 @@ struct python_layout {
 	u16 frame_back, frame_code, frame_locals, frame_position, frame_owner;
 	u16 code_flags, code_name, code_bytes, code_arguments, code_locals, code_constants;
 	u16 function_code;
-	u16 string_text;
+	u16 string_text, tuple_items;
 	// Not 0 if the bytecode is an object of its own, and positions count in units of so many bytes.
 	u8 position_unit;
+	// A threading.Thread enters a context as it starts.
+	bool threads_enter;
 	enum python_op ops[256];
 };
 
@@ -61,7 +64,7 @@ struct python_process {
 	u64 context_type, builtin_type, cell_type, set_type, tuple_type;
 	u32 newest_thread;
 	u32 layout;
-	bool uvloop;
+	bool uvloop, gevent;
 };
 
 MAP(us_pythons, LRU_HASH, u32, struct python_process, 2048);
@@ -99,7 +102,7 @@ struct python_key {
 	u64 address, pid;
 };
 
-// The keys are live contexts, work items and sockets.
+// The keys are live contexts, work items, sockets and greenlets.
 MAP(us_python_labels, LRU_HASH, struct python_key, struct python_label, 16384);
 
 // A step is a value of the interpreter's count of entries to contexts and exits from them. So it lasts as
@@ -117,6 +120,8 @@ struct python_thread {
 	struct python_label started;
 	// It serves from an event loop, so its calls do not go by the thread rule.
 	bool looping;
+	// It serves from gevent's greenlets, so the same holds.
+	bool green;
 
 	// The results of the functions that read the thread.
 	u8 depth;
@@ -234,6 +239,13 @@ GLOBAL int python_search(u32 pid)
 	return false;
 }
 
+// Tells a context that code was given from the current thread's own, or a greenlet's.
+INLINE bool is_entered(const struct python_layout *layout, u64 context)
+{
+	return (u32)user_word(context + PYTHON_CONTEXT_ENTERED) &&
+	       (!layout->threads_enter || on_main_thread() || user_word(context + PYTHON_CONTEXT_OUTER));
+}
+
 // Sets the current thread's frame, its step, and its context if it has entered one. Returns false if the
 // process is not understood, or the thread runs no Python.
 GLOBAL int python_locate(u32 pid)
@@ -265,8 +277,7 @@ GLOBAL int python_locate(u32 pid)
 
 	if (context && python_type(context) != python->context_type)
 		return false;
-	// A context that was not entered is the thread's own, or a greenlet's.
-	thread->context = context && (u32)user_word(context + PYTHON_CONTEXT_ENTERED) ? context : 0;
+	thread->context = context && is_entered(layout, context) ? context : 0;
 	thread->step = user_word(thread->state + layout->state_step);
 	thread->frame = python_frame(layout, thread->state);
 	return true;

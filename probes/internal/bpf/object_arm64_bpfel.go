@@ -581,9 +581,10 @@ type UsPythonLayout struct {
 	CodeConstants uint16
 	FunctionCode  uint16
 	StringText    uint16
+	TupleItems    uint16
 	PositionUnit  uint8
+	ThreadsEnter  bool
 	Ops           [256]uint8
-	_             [1]byte
 }
 
 type UsPythonProcess struct {
@@ -597,7 +598,8 @@ type UsPythonProcess struct {
 	NewestThread uint32
 	Layout       uint32
 	Uvloop       bool
-	_            [7]byte
+	Gevent       bool
+	_            [6]byte
 }
 
 type UsPythonThread struct {
@@ -610,8 +612,9 @@ type UsPythonThread struct {
 	Starter     uint64
 	Started     UsPythonLabel
 	Looping     bool
+	Green       bool
 	Depth       uint8
-	_           [6]byte
+	_           [5]byte
 	Context     uint64
 	Step        uint64
 	Frame       uint64

@@ -7,6 +7,7 @@ import (
 	"io"
 	"os"
 	"path"
+	"slices"
 	"strings"
 
 	"github.com/cilium/ebpf"
@@ -25,6 +26,7 @@ const (
 	maxKnownFiles = 256
 
 	asyncioPrefix, queuePrefix = "_asyncio.", "_queue."
+	geventPrefix, grpcPrefix   = "_gevent_c_hub_local.", "cygrpc."
 )
 
 // Runtime registers it.
@@ -55,12 +57,14 @@ type process struct {
 	files map[content.Inode]outcome
 	// problem says why its tasks are not followed, or not all of them.
 	problem error
+	// gevent and grpc say that it has imported those.
+	gevent, grpc bool
 }
 
 func load(k runtime.Kernel) runtime.Driver {
 	processes, err := loadPrograms(k)
 	k.Report(report.Feature{
-		Name: "Python", Detail: "asyncio and uvloop tasks, executors and started threads", Remedy: runtime.UprobeRemedy,
+		Name: "Python", Detail: "asyncio and uvloop tasks, gevent's servers, executors and started threads", Remedy: runtime.UprobeRemedy,
 		Lost: "the parents of calls that Python makes from those",
 	}, err)
 	return &driver{runtime.Passive{Kernel: k}, processes, map[bpf.UsExe]outcome{}}
@@ -108,6 +112,8 @@ func (d *driver) Attach(p *runtime.Process, _ content.File) error {
 	for _, m := range mappings {
 		name := strings.TrimSuffix(m.Pathname, " (deleted)")
 		dir, base := path.Split(name)
+		state.gevent = state.gevent || strings.HasPrefix(base, geventPrefix)
+		state.grpc = state.grpc || strings.HasPrefix(base, grpcPrefix)
 		isUvloop := strings.HasSuffix(dir, "/uvloop/") && strings.HasPrefix(base, "loop.")
 		isPython := m.Pathname == exe || strings.HasPrefix(base, "libpython3") ||
 			strings.HasPrefix(base, asyncioPrefix) || strings.HasPrefix(base, queuePrefix)
@@ -133,7 +139,7 @@ func (d *driver) Attach(p *runtime.Process, _ content.File) error {
 			d.probe(p, func() (*os.File, error) { return tlslib.OpenInRoot(p.PID, dir+queuePrefix+suffix) })
 		}
 	}
-	if described.Uvloop = uvloop; state.problem != nil {
+	if described.Uvloop, described.Gevent = uvloop, state.gevent; state.problem != nil {
 		described = bpf.UsPythonProcess{}
 	}
 	return d.processes.Put(p.PID, &described)
@@ -204,8 +210,16 @@ func (d *driver) Note(p *runtime.Process) string {
 	if d.processes == nil {
 		return lost + " without uprobes"
 	}
-	if problem := runtime.StateOf[process](p).problem; problem != nil {
-		return lost + ", as this was not understood: " + problem.Error()
+	state := runtime.StateOf[process](p)
+	if state.problem != nil {
+		return lost + ", as this was not understood: " + state.problem.Error()
 	}
-	return d.Passive.Note(p)
+	notes := []string{d.Passive.Note(p)}
+	if state.gevent {
+		notes = append(notes, "under gevent only a connection's own greenlet is followed, and none that it spawns")
+	}
+	if state.grpc {
+		notes = append(notes, "grpcio's handlers and its own calls are not followed")
+	}
+	return strings.Join(slices.DeleteFunc(notes, func(note string) bool { return note == "" }), "; ")
 }

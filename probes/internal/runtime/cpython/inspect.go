@@ -157,7 +157,7 @@ func (f *File) readInterpreter(b *tlslib.Binary, symbols map[string]elffile.Symb
 	return err
 }
 
-// readOffsets reads the _Py_DebugOffsets with which the runtime of 3.13 begins.
+// readOffsets reads the _Py_DebugOffsets with which the runtime begins from 3.13 on.
 func (in *Interpreter) readOffsets(b *tlslib.Binary, runtime uint64) error {
 	const interpreters, threads = 5, 9
 	var offsets [threads + 1]uint64

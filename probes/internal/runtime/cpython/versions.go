@@ -3,7 +3,7 @@ package cpython
 import "github.com/underspan/underspan/probes/internal/bpf"
 
 // The minor versions that are understood.
-const Oldest, Newest = 9, 13
+const Oldest, Newest = 9, 14
 
 // The bits of enum python_op.
 const opJumpsBack, opJumpsTo, opExtends, opCold = 0x10, 0x20, 0x40, 0x80
@@ -27,7 +27,7 @@ var versions = [Newest - Oldest + 1]version{
 		offsets: bpf.UsPythonLayout{
 			StateFrame: 24, StateContext: 240, StateStep: 248, StateThread: 176,
 			FrameBack: 24, FrameCode: 32, FrameLocals: 360, FramePosition: 104, PositionUnit: 1,
-			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48,
+			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48, TupleItems: 24,
 			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 16,
 		},
 	},
@@ -36,7 +36,7 @@ var versions = [Newest - Oldest + 1]version{
 		offsets: bpf.UsPythonLayout{
 			StateFrame: 24, StateContext: 240, StateStep: 248, StateThread: 176,
 			FrameBack: 24, FrameCode: 32, FrameLocals: 352, FramePosition: 96, PositionUnit: 2,
-			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48,
+			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48, TupleItems: 24,
 			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 48,
 		},
 	},
@@ -45,7 +45,7 @@ var versions = [Newest - Oldest + 1]version{
 		offsets: bpf.UsPythonLayout{
 			StateCframe: 56, StateFrame: 8, StateContext: 224, StateStep: 232, StateThread: 152,
 			FrameBack: 48, FrameCode: 32, FrameLocals: 72, FramePosition: 56,
-			CodeFlags: 48, CodeName: 120, CodeBytes: 184, StringText: 48,
+			CodeFlags: 48, CodeName: 120, CodeBytes: 184, StringText: 48, TupleItems: 24,
 			CodeArguments: 56, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
 		},
 		ops: map[uint8][]uint8{
@@ -66,7 +66,7 @@ var versions = [Newest - Oldest + 1]version{
 		offsets: bpf.UsPythonLayout{
 			StateCframe: 56, StateFrame: 0, StateContext: 208, StateStep: 216, StateThread: 136,
 			FrameBack: 8, FrameCode: 0, FrameLocals: 72, FramePosition: 56, FrameOwner: 70,
-			CodeFlags: 48, CodeName: 120, CodeBytes: 192, StringText: 40,
+			CodeFlags: 48, CodeName: 120, CodeBytes: 192, StringText: 40, TupleItems: 24,
 			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
 		},
 		ops: map[uint8][]uint8{
@@ -85,7 +85,7 @@ var versions = [Newest - Oldest + 1]version{
 		offsets: bpf.UsPythonLayout{
 			StateFrame: 72, StateContext: 208, StateStep: 216, StateThread: 152,
 			FrameBack: 8, FrameCode: 0, FrameLocals: 72, FramePosition: 56, FrameOwner: 70,
-			CodeFlags: 48, CodeName: 120, CodeBytes: 200, StringText: 40,
+			CodeFlags: 48, CodeName: 120, CodeBytes: 200, StringText: 40, TupleItems: 24,
 			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
 		},
 		ops: map[uint8][]uint8{
@@ -101,6 +101,29 @@ var versions = [Newest - Oldest + 1]version{
 			9: {82, 191, 192, 193, 194, 195, 196, 197, 198, 199, 200, 201, 202},
 
 			opJumpsBack: {77}, opExtends: {71}, opCold: {8, 33},
+		},
+	},
+	{ // 3.14
+		offsets: bpf.UsPythonLayout{
+			StateFrame: 72, StateContext: 208, StateStep: 216, StateThread: 152, ThreadsEnter: true,
+			FrameBack: 8, FrameCode: 0, FrameLocals: 80, FramePosition: 56, FrameOwner: 74,
+			CodeFlags: 48, CodeName: 120, CodeBytes: 208, StringText: 40, TupleItems: 32,
+			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
+		},
+		ops: map[uint8][]uint8{
+			1: {
+				38, 56, 57, 70, 75, 96, 100, 101, 102, 103, 106, 119, 166, 167, 168, 169, 170, 171, 172, 173, 174, 175,
+				176, 194, 195, 197, 201, 202, 209, 210, 211,
+			},
+			3: {
+				39, 52, 55, 143, 144, 145, 146, 147, 148, 149, 150, 151, 152, 153, 154, 155, 156, 157, 158, 159, 160,
+				161, 162, 163, 164, 165, 203, 204, 205, 206, 207, 208,
+			},
+			4: {92, 110, 192, 193, 198, 199, 200},
+			5: {3, 44, 129, 130, 131, 132, 133, 134, 135, 136, 137, 138, 139, 140, 141, 142},
+			9: {80, 177, 178, 179, 180, 181, 182, 183, 184, 185, 186, 187, 188, 189},
+
+			opJumpsBack: {75, 175, 176}, opExtends: {69}, opCold: {7, 32},
 		},
 	},
 }
