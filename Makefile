@@ -7,7 +7,7 @@ DIST ?= dist
 ARCHES ?= amd64 arm64
 IMAGE ?= localhost/underspan:dev
 
-.PHONY: build image manifests generate test test-extra test-race test-slow lint dist demo bench test-kernels test-kernels-smoke test-kernels-short test-arm64 test-go-versions clean help root
+.PHONY: build image manifests generate test test-extra test-frameworks test-race test-slow lint dist demo bench test-kernels test-kernels-smoke test-kernels-short test-arm64 test-go-versions clean help root
 .NOTPARALLEL:
 
 build: ## Build bin/underspan
@@ -28,9 +28,13 @@ test: root ## Install what they need, then run the packages' tests and the end-t
 	scripts/deps test
 	scripts/test core $(TESTFLAGS)
 
-test-extra: root ## Run the other tests: databases, queues, SDKs, the viewer, deployment, installs and long loads (root)
+test-extra: root ## Run the other tests: databases, queues, frameworks, SDKs, the viewer, deployment, installs and long loads (root)
 	scripts/deps test test-extra
 	scripts/test extra $(TESTFLAGS)
+
+test-frameworks: root ## Run applications on real frameworks, and print the table of docs/frameworks.md (root)
+	scripts/deps test test-extra runtimes
+	UNDERSPAN_TEST_SLOW=1 go test -count=1 -vet=off -timeout 60m -v $(TESTFLAGS) ./test/frameworks
 
 test-race: root ## Run the packages' tests under the race detector (root)
 	scripts/deps test

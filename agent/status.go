@@ -17,7 +17,7 @@ func (s *stages) describeProcesses() ([]discovery.Process, report.Parents) {
 		unproven := p.Connections.Unproven
 		p.Connections = connections[p.PID]
 		p.Connections.Unproven = unproven
-		p.Limits = admin.Limits(p, injects)
+		p.Limits = append(admin.Limits(p, injects), p.Limits...)
 	}
 	return processes, parents
 }

@@ -9,7 +9,7 @@ import (
 )
 
 // usualAttrs is room for the attributes of most spans.
-const usualAttrs = 17
+const usualAttrs = 18
 
 // request is a span that has begun. Its Call is what the decoder sees of it.
 type request struct {
@@ -21,8 +21,9 @@ type request struct {
 	size int
 	// goneAt is when the kernel was first found not to have it pending, or 0.
 	goneAt int64
-	// pattern is what a ServeMux matched.
+	// pattern is the route that its server has declared, and match what each of that one's routers has.
 	pattern *route.Route
+	match   route.Match
 	// position is that of its connection, if that was picked up midway.
 	position *position
 	// connect and retransmissions are the statistics of its start.

@@ -13,10 +13,17 @@ import (
 
 // pattern takes a Route.
 func (c *Correlator) pattern(e *event.Event) {
-	if conn := c.conns.find(e.Conn); conn != nil && conn.builtin() {
-		if r := conn.find(uint64(e.Seq)); r != nil {
-			r.pattern = c.routes.Pattern(e.Data)
-		}
+	conn := c.conns.find(e.Conn)
+	if conn == nil || !conn.builtin() {
+		return
+	}
+	switch r, form := conn.find(uint64(e.Seq)), event.RouteForm(e.Status); {
+	case r == nil || e.Offset > len(e.Data):
+	case form < event.MatchedPattern:
+		r.pattern = c.routes.Declare(form, e.Data)
+	default:
+		matched := c.routes.Declare(form, e.Data[e.Offset:])
+		r.match = c.routes.Narrow(r.match, matched, e.Data[:e.Offset], attrs.Find(&r.span, attrs.URLPath))
 	}
 }
 
@@ -31,6 +38,9 @@ func (c *Correlator) addRoute(r *request) {
 	}
 	if found != nil {
 		s.Name, s.Attrs = found.Name(s.Name), span.AppendString(s.Attrs, key, found.Text)
+		if s.Kind == span.Server && (s.Sampled || c.tail.On()) {
+			s.Attrs = span.AppendString(s.Attrs, attrs.RouteSource, found.Source)
+		}
 	}
 	if c.http.Paths == conf.PathsAsRoutes {
 		replacePath(s, found)
@@ -59,6 +69,14 @@ func replacePath(s *span.Span, found *route.Route) {
 
 func (c *Correlator) servedRoute(r *request) *route.Route {
 	request := route.Request{Service: r.span.Resource.Service, Pattern: r.pattern, Status: r.Status, Now: c.latest}
+	if r.match != (route.Match{}) {
+		request.Path = attrs.Find(&r.span, attrs.URLPath)
+		request.Pattern = c.routes.Complete(r.match, &request)
+	}
+	if router := r.span.Resource.Router; router != nil && request.Pattern == nil {
+		// Its name is still its method.
+		request.Pattern = c.routes.Declare(event.WholeRoute, router(r.span.Name, attrs.Find(&r.span, attrs.URLPath)))
+	}
 	// Another entry may have taken the place of this one meanwhile.
 	if r.span.Cached != (span.CacheRef{}) && r.Entry.Ref == r.span.Cached {
 		request.Recent = &r.Entry.Served

@@ -105,6 +105,8 @@ type Resource struct {
 	// Latest, unless nil, returns the resource that has taken this one's place since, or else this one, and whether it is
 	// worth waiting for a better one. The agent asks as a span leaves correlate.
 	Latest func() (r *Resource, wait bool)
+	// Router, unless nil, returns the route that the process has declared for a request, or nil.
+	Router func(method, path string) []byte
 	Attrs  []Attr
 }
 

@@ -210,11 +210,10 @@ func TestChannelsOlderThanTheAgent(t *testing.T) {
 					}
 				}
 				call := chain.front.Do(t, h.Traced("%s", path))
-				if got := call.Echo(t).Traceparents; got != nil {
-					t.Errorf("a connection that was not seen to open was given the traceparents %q", got)
-				}
 				span := agent.Expect(t, call.Caller, h.Server(chain.front.Name, path, 200).Over(client.From("go_context")))
-				childOrRoot(t, agent, span.Children[0].Context, server.From(byLink))
+				if childOrRoot(t, agent, span.Children[0].Context, server.From(byLink)); i > 0 {
+					agent.Carried(t, call, span.Children[0])
+				}
 			}
 		})
 	}

@@ -197,6 +197,7 @@ func TestPumaPutsARequestAside(t *testing.T) {
 	startPuma(t, fence, "1:1", backend.Addr, "unix://"+addrs["unix"], "tcp://"+addrs["tcp"]).Listening(t, addrs["tcp"])
 	agent := fence.Agent(t)
 	agent.IgnoreSpans()
+	agent.Tolerate("position_unknown") // The Unix socket that is left with a request has not been seen from its start.
 
 	for network, addr := range addrs {
 		t.Run(network, func(t *testing.T) {

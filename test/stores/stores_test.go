@@ -46,7 +46,7 @@ func newWorld(t *testing.T) *world {
 	}
 	w := &world{fence: h.NewFence(t)}
 	// Redis is traced too, and must get no span for its own side of a call.
-	w.postgres, w.mariadb, w.redis = startPostgres(t, h.Outside), startMariaDB(t, h.Outside), startRedis(t, w.fence)
+	w.postgres, w.mariadb, w.redis = &server{h.Outside.Postgres(t)}, startMariaDB(t, h.Outside), &server{w.fence.Redis(t)}
 	python := func(name, script string) *h.Process {
 		return w.fence.Start(t, h.Command{Name: name, Args: []string{h.Tool(t, h.Python), "testdata/" + script, name}}).Ready(t)
 	}
@@ -128,8 +128,8 @@ func (w *world) pooledLoads() []namedLoad {
 	return []namedLoad{
 		row("pgx", w.golang, "pgx", plain, pgxSteps, postgres),
 		row("pgx, TLS", w.golang, "pgx", encrypted, pgxSteps, postgres),
-		row("pgx, Unix", w.golang, "pgx", w.postgresURL("host="+w.postgres.dir+"&port="+w.postgres.Port()), pgxSteps,
-			local(postgres, w.postgres.dir+"/.s.PGSQL."+w.postgres.Port())),
+		row("pgx, Unix", w.golang, "pgx", w.postgresURL("host="+w.postgres.Dir+"&port="+w.postgres.Port()), pgxSteps,
+			local(postgres, w.postgres.Dir+"/.s.PGSQL."+w.postgres.Port())),
 		row("psycopg2", w.threads, "psycopg2", plain, textSteps("42P01"), postgres),
 		row("psycopg2, TLS", w.threads, "psycopg2", encrypted, textSteps("42P01"), postgres),
 		row("asyncpg", w.asyncio, "asyncpg", plain, asyncpgSteps, postgres),
@@ -140,13 +140,13 @@ func (w *world) pooledLoads() []namedLoad {
 		row("go-sql-driver, TLS", w.golang, "mysql", w.mysqlDSN("multiStatements=true&tls=skip-verify"), mysqlSteps, mariadb),
 		row("PyMySQL", w.threads, "pymysql", w.pymysqlArguments(""), textSteps("1146"), mariadb),
 		row("PyMySQL, TLS", w.threads, "pymysql", w.pymysqlArguments(`, "ssl": {"check_hostname": false}`), textSteps("1146"), mariadb),
-		row("PyMySQL, Unix", w.threads, "pymysql", w.pymysqlArguments(fmt.Sprintf(`, "unix_socket": "%s/socket"`, w.mariadb.dir)),
-			textSteps("1146"), local(mariadb, w.mariadb.dir+"/socket")),
+		row("PyMySQL, Unix", w.threads, "pymysql", w.pymysqlArguments(fmt.Sprintf(`, "unix_socket": "%s/socket"`, w.mariadb.Dir)),
+			textSteps("1146"), local(mariadb, w.mariadb.Dir+"/socket")),
 
 		row("go-redis, RESP2", w.golang, "go-redis", w.redisURL("protocol=2"), redisSteps, redis),
 		row("go-redis, RESP3", w.golang, "go-redis", w.redisURL("protocol=3"), redisSteps, redis),
-		row("go-redis, TLS", w.golang, "go-redis", "rediss://:"+secret+"@"+w.redis.tlsAddr+"/3", redisSteps,
-			redis.with(want{"server.port": port(w.redis.tlsAddr)})),
+		row("go-redis, TLS", w.golang, "go-redis", "rediss://:"+secret+"@"+w.redis.TLSAddr+"/3", redisSteps,
+			redis.with(want{"server.port": port(w.redis.TLSAddr)})),
 		row("go-redis, RESP2, messages", w.golang, "go-redis", w.redisURL("protocol=2"), subscription, redis),
 		row("go-redis, RESP3, messages", w.golang, "go-redis", w.redisURL("protocol=3"), subscription, redis),
 		row("redis-py", w.threads, "redis", w.redisURL(""), redisSteps, redis),

@@ -6,9 +6,11 @@ import (
 	"math"
 	"os"
 	"slices"
+	"sync/atomic"
 
 	"github.com/underspan/underspan/agent/internal/discovery/identity"
 	"github.com/underspan/underspan/agent/internal/proc"
+	"github.com/underspan/underspan/agent/internal/routers"
 	"github.com/underspan/underspan/internal/report"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -22,7 +24,7 @@ const recentRows = 256
 // now is a time by which every running process has started.
 const now = math.MaxInt64
 
-// process is one row of the table. Only resource and lacksRuntime ever change.
+// process is one row of the table. Only resource, lacksRuntime and router ever change.
 type process struct {
 	pid  uint32
 	id   *identity.Identity
@@ -33,6 +35,8 @@ type process struct {
 	resource *span.Resource
 	// lacksRuntime is set if resource is to be made again, once the process has been inspected.
 	lacksRuntime bool
+	// router is set with resource, for Python.
+	router atomic.Pointer[routers.Python]
 }
 
 // read identifies the process that had this PID at boot time at. If it is gone, comm names it, and it is taken
@@ -112,6 +116,11 @@ func (t *Tracker) Resource(pid uint32) *span.Resource {
 	}
 	runtime := t.kernel.Runtime(pid)
 	p.resource, p.lacksRuntime = t.describe(p, runtime), runtime == ""
+	if runtime == "cpython" {
+		router := routers.NewPython(pid)
+		p.resource.Router = router.Route
+		p.router.Store(router)
+	}
 	return p.resource
 }
 
@@ -208,7 +217,7 @@ type Process struct {
 	Container string `json:"container,omitempty"`
 	Pod       string `json:"pod,omitempty"`
 	report.Attachment
-	// Traffic and Limits are for the caller to fill in.
+	// Traffic, and the Limits that follow from it, are for the caller to fill in.
 	report.Traffic
 	Limits []report.Limit `json:"limits,omitempty"`
 }
@@ -222,6 +231,9 @@ func (t *Tracker) Processes() []Process {
 		list[i] = Process{
 			PID: p.pid, Service: p.id.ServiceIn(place.Service()), Container: place.ID, Pod: place.Pod(),
 			Attachment: t.kernel.Attachment(p.pid),
+		}
+		if note := p.router.Load().Note(); note != "" {
+			list[i].Limits = []report.Limit{{What: note, Remedy: "write templates for its routes"}}
 		}
 	}
 	slices.SortFunc(list, func(a, b Process) int { return cmp.Compare(a.PID, b.PID) })

@@ -16,7 +16,7 @@ const (
 )
 
 // searches has a way to find the queries of each driver for which there is one.
-var searches = map[prepared.Driver]func(*memory, *result){prepared.Pgx: searchPgx, prepared.Asyncpg: searchAsyncpg}
+var searches = map[prepared.Driver]func(*proc.Memory, *result){prepared.Pgx: searchPgx, prepared.Asyncpg: searchAsyncpg}
 
 // result is what one search of a process has found.
 type result struct {
@@ -100,11 +100,11 @@ func (r *result) search() {
 	if search == nil || err != nil {
 		return
 	}
-	m, err := openMemory(r.pid)
+	m, err := proc.OpenMemory(r.pid)
 	if err != nil {
 		return
 	}
-	defer m.close()
+	defer m.Close()
 	r.started = stat.Started
 	search(m, r)
 }

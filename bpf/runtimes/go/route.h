@@ -1,10 +1,8 @@
 // Reports the pattern that a Go ServeMux has matched. It is read as the response leaves, and costs no probe.
 #pragma once
 
+#include "request/route.h"
 #include "runtimes/go/parents.h"
-
-// A longer pattern is not reported.
-#define MAX_ROUTE 1024
 
 // Copies the pattern of an http.Request to work.event_data, and returns its length.
 INLINE u32 read_route(struct work *w, u64 request, u32 pattern_offset, u32 text_offset)
@@ -19,21 +17,6 @@ INLINE u32 read_route(struct work *w, u64 request, u32 pattern_offset, u32 text_
 	return text->len;
 }
 
-// If the ring has no room, the span gets the route that any other server's would.
-INLINE void report_route(struct work *w, u32 seq, u32 len)
-{
-	w->event.traffic = (struct traffic_event){
-		.kind = EVENT_ROUTE,
-		.sk = w->sk,
-		.generation = w->generation,
-		.seq = seq,
-		.len = len,
-	};
-	w->event.endpoints.path_len = w->event.state_len = 0;
-	if (len)
-		report_traffic(&w->event, sizeof(w->event) + BOUND(len, 2 * MAX_ROUTE - 1));
-}
-
 // At the first write of an HTTP/1 response. The server flushes that before it lets go of the request.
 INLINE void go_report_route(struct work *w, const struct conn *conn)
 {
@@ -41,7 +24,7 @@ INLINE void go_report_route(struct work *w, const struct conn *conn)
 
 	if (to->pattern)
 		report_route(
-			w, conn->answered,
+			w, conn->answered, ROUTE_FINAL_PATTERN, 0,
 			read_route(w, go_response_field(go_work(w), to->request), to->pattern, to->text));
 }
 
@@ -65,6 +48,6 @@ GLOBAL int go_report_stream_route(u32 slot, u32 stream)
 	u32 len = read_route(w, go_http2_stream(x)->request, go->request_pattern, go->pattern_text);
 
 	if (request_mark(go, go_http2_stream(x)->request) == go_http2_stream(x)->request_mark)
-		report_route(w, stream, len);
+		report_route(w, stream, ROUTE_FINAL_PATTERN, 0, len);
 	return 0;
 }

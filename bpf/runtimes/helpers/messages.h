@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conn/files.h"
+#include "request/route.h"
 #include "runtimes/helpers/askers.h"
 #include "runtimes/helpers/reports.h"
 #include "runtimes/runtime.h"
@@ -33,6 +34,8 @@ enum helper_verb : u32 {
 	HELPER_ASKS,
 	// Begins a struct question, which is not written to the channel.
 	HELPER_QUESTION,
+	// The bytes that follow are the declared route of the request in flight on the served socket.
+	HELPER_ROUTE,
 };
 
 struct helper_message {
@@ -155,6 +158,24 @@ GLOBAL int take_report(u32 slot, u32 verb, u32 socket, u32 stream)
 	return 0;
 }
 
+// The same for a HELPER_ROUTE. In HTTP/1 it is about the request whose turn it is to be answered.
+GLOBAL int take_route(u32 slot, u32 socket, u32 stream)
+{
+	struct work *w = find_work(slot);
+	struct conn *conn = w && resolve_socket(w, socket) ? find_conn(w->sk) : NULL;
+
+	if (!w || !conn || conn->generation != w->generation || conn->role != ROLE_SERVER ||
+	    conn->is_http2 != (stream != 0) || (!stream && conn->asked == conn->answered))
+		return 0;
+
+	u64 len = w->cursor.len;
+
+	if (len <= MAX_ROUTE &&
+	    !bpf_probe_read_user(w->event_data, BOUND(len, 2 * MAX_ROUTE - 1), (void *)w->cursor.base))
+		report_route(w, stream ?: conn->answered, ROUTE_WHOLE, 0, len);
+	return 0;
+}
+
 // Reads the message at work.cursor, and returns its length or 0.
 INLINE u32 read_message(const struct work *w, struct helper_message *message)
 {
@@ -205,6 +226,11 @@ GLOBAL int hear_helper(u32 slot)
 		return DIR_NONE;
 	case HELPER_ASKS:
 		add_asker(w, message.socket, message.value ?: w->cursor.base);
+		return DIR_NONE;
+	case HELPER_ROUTE:
+		w->cursor.base += len;
+		w->cursor.len -= len;
+		take_route(slot, message.served, message.served_stream);
 		return DIR_NONE;
 	case HELPER_REQUEST_FIELDS ... HELPER_STATEMENT:
 		w->cursor.base += len;

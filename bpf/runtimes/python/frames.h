@@ -248,8 +248,28 @@ INLINE bool python_own_loop(u32 pid, const struct python_thread *thread, u64 las
 	return false;
 }
 
+// Whether a closure has been made by another call of the function that runs in a frame, and so has none of
+// that one's cells.
+GLOBAL int python_is_foreign(u32 pid, u64 frame, u64 function)
+{
+	const struct python_layout *layout = python_layout(find_python(pid));
+	u64 cells = layout ? user_word(function + layout->function_cells) : 0;
+
+	if (!layout || !cells)
+		return false;
+
+	u64 cell = user_word(cells + layout->tuple_items);
+
+#pragma nounroll
+	for (u32 i = 0; i < 64; i++) {
+		if (python_local(layout, frame, i) == cell)
+			return false;
+	}
+	return true;
+}
+
 // Whether a function of the application's holds the closure of some code in a variable, though it has neither
-// defined that nor been passed it.
+// made that nor been passed it.
 GLOBAL int python_fetched(u32 pid, u64 frame, u64 closure)
 {
 	const struct python_layout *layout = python_layout(find_python(pid));
@@ -275,7 +295,8 @@ GLOBAL int python_fetched(u32 pid, u64 frame, u64 closure)
 #pragma nounroll
 	for (u32 i = 0; i < 64 && i < count; i++) {
 		if (user_word(constants + layout->tuple_items + 8 * i) == closure)
-			return false;
+			return python_is_foreign(pid, frame, python_local(layout, frame, at)) &&
+			       python_code_is_own(pid, code) > 0;
 	}
 	return python_code_is_own(pid, code) > 0;
 }

@@ -45,7 +45,7 @@ struct python_layout {
 	u16 state_cframe, state_frame, state_context, state_step, state_thread;
 	u16 frame_back, frame_code, frame_locals, frame_position, frame_owner;
 	u16 code_flags, code_name, code_bytes, code_arguments, code_locals, code_constants;
-	u16 function_code;
+	u16 function_code, function_cells;
 	u16 string_text, tuple_items;
 	// Not 0 if the bytecode is an object of its own, and positions count in units of so many bytes.
 	u8 position_unit;

@@ -31,6 +31,9 @@ const (
 // ParentSource says how a span's parent was found.
 const ParentSource = "underspan.parent.source"
 
+// RouteSource says whether a server's route is declared, configured or guessed.
+const RouteSource = "underspan.route.source"
+
 // Kept says why a span of a trace that was not sampled is exported.
 const Kept = "underspan.kept"
 

@@ -6,6 +6,7 @@ import (
 	"testing"
 
 	"github.com/underspan/underspan/internal/conf"
+	"github.com/underspan/underspan/internal/event"
 )
 
 func TestFixedPathsKeepTheirNames(t *testing.T) {
@@ -85,7 +86,7 @@ func TestMountedHandlers(t *testing.T) {
 		{"/files/{path...}", "/files/a/b", 200, "/files/{path...}"}, {"/files/{path...}", "/files/private/7", 200, "/files/private/{id}"},
 		{"/api/users/{user}", "/api/users/ann", 200, "/api/users/{user}"}, {"/{$}", "/", 200, "/{$}"},
 	} {
-		r := Request{Service: "shop", Path: c.path, Pattern: guessing.Pattern([]byte(c.pattern)), Status: c.status, Recent: new(Recent)}
+		r := Request{Service: "shop", Path: c.path, Pattern: guessing.Declare(event.FinalPattern, []byte(c.pattern)), Status: c.status, Recent: new(Recent)}
 		got, _ := guessing.Served(r)
 		if again := guessing.Again(&r); text(got) != c.want || again != nil && again != got {
 			t.Errorf("%+v: got %q, then %q", c, text(got), text(again))

@@ -126,7 +126,7 @@ func (g *guesses) add(service string, segments []string) *node {
 		}
 		at = at.children[segment]
 	}
-	at.route = &Route{Text: "/" + strings.Join(segments, "/")}
+	at.route = &Route{Text: "/" + strings.Join(segments, "/"), Source: guessed}
 	t.routes++
 	g.routes++
 	return at

@@ -2,36 +2,44 @@
 package route
 
 import (
-	"bytes"
 	"cmp"
 	"net/http"
 	"strings"
 	"time"
 
 	"github.com/underspan/underspan/internal/conf"
-	"github.com/underspan/underspan/internal/printable"
+	"github.com/underspan/underspan/internal/event"
 )
 
 const (
 	defaultPerService = 200
 	defaultTotal      = 2000
-	// maxPatterns bounds the ServeMux patterns that are remembered, and maxPattern the bytes of each.
-	maxPatterns = 4096
-	maxPattern  = 1024
 	// maxNames bounds the span names that a route remembers.
 	maxNames = 8
 	// idleTimeout is how long a guessed route lasts without a request.
 	idleTimeout = int64(30 * time.Minute)
 )
 
+// The sources of a route.
+const (
+	declared   = "declared"
+	configured = "configured"
+	guessed    = "guessed"
+)
+
 // Route is a group of paths.
 type Route struct {
-	Text  string
-	names []string
-	// open is set for a ServeMux pattern that takes whatever follows. If it has no other wildcard, another router may be
-	// mounted there, and mount is its text up to the last slash.
-	open  bool
-	mount string
+	Text string
+	// Source says whose word it is: the server's, the user's or the agent's.
+	Source string
+	names  []string
+
+	// The rest is for one that a router has matched.
+	form event.RouteForm
+	// open is set if it takes whatever follows, and stem is then its whole segments before that. If it has no other
+	// wildcard, another router may be mounted there, and mount is the stem and a slash.
+	open        bool
+	stem, mount string
 }
 
 // Name returns the name of a span with this route.
@@ -52,7 +60,11 @@ func (r *Route) Name(method string) string {
 type Finder struct {
 	// The templates under "" are those of any service.
 	served, called map[string]*templates
-	patterns       map[string]*Route
+	// declared has the routes that servers have reported, by their form and text. text is scratch memory.
+	declared [event.MatchedPrefix + 1]map[string]*Route
+	// completed has those whose start is a guess.
+	completed map[string]*Route
+	text      []byte
 
 	guessing bool
 	// Routes that a service has answered with success are proven. The others have a smaller allowance of their
@@ -77,7 +89,7 @@ func (f *Finder) Configure(c conf.Routes) {
 			f.called[s.Service] = t
 		}
 	}
-	f.guessing, f.anyFile = !c.NoGuessing, &Route{Text: anyFile}
+	f.guessing, f.anyFile = !c.NoGuessing, &Route{Text: anyFile, Source: guessed}
 	f.era++
 	const doubtfulShare, filesShare = 5, 2
 	each, total := cmp.Or(c.MaxPerService, defaultPerService), cmp.Or(c.MaxTotal, defaultTotal)
@@ -86,32 +98,10 @@ func (f *Finder) Configure(c conf.Routes) {
 	f.files.limit(each/filesShare, total/filesShare)
 }
 
-// Pattern returns the route in a ServeMux pattern, which is [METHOD ][HOST]/[PATH], or nil.
-func (f *Finder) Pattern(pattern []byte) *Route {
-	slash := bytes.IndexByte(pattern, '/')
-	if slash < 0 || len(pattern) > maxPattern {
-		return nil
-	}
-	r := f.patterns[string(pattern[slash:])]
-	if r == nil {
-		if f.patterns == nil || len(f.patterns) >= maxPatterns {
-			f.patterns = map[string]*Route{}
-		}
-		text := string(pattern[slash:])
-		r = &Route{Text: printable.Escape(text), open: strings.HasSuffix(text, "/") || strings.HasSuffix(text, "...}")}
-		// After a prefix, a wildcard with a name is a handler's own.
-		if start := r.Text[:strings.LastIndexByte(r.Text, '/')+1]; r.open && (start == "/" || !strings.Contains(text, "{")) {
-			r.mount = start
-		}
-		f.patterns[text] = r
-	}
-	return r
-}
-
 // Request is one that a service has served.
 type Request struct {
 	Service, Path string
-	// Pattern is what Finder.Pattern returned, if the server has one.
+	// Pattern is what the server has declared, if anything.
 	Pattern *Route
 	// Status is 0 if none was seen.
 	Status int

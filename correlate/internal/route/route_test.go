@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/underspan/underspan/internal/conf"
+	"github.com/underspan/underspan/internal/event"
 )
 
 func finder(c conf.Routes) *Finder {
@@ -57,7 +58,7 @@ func TestPatternThenTemplateThenGuess(t *testing.T) {
 		{"shop", "", "*", ""},
 		{"shop", "", "", ""},
 	} {
-		r, _ := f.Served(Request{Service: c.service, Path: c.path, Pattern: f.Pattern([]byte(c.pattern)), Status: 200})
+		r, _ := f.Served(Request{Service: c.service, Path: c.path, Pattern: f.Declare(event.FinalPattern, []byte(c.pattern)), Status: 200})
 		if text(r) != c.want {
 			t.Errorf("%+v: got %q", c, text(r))
 		}

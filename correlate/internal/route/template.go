@@ -64,7 +64,7 @@ func (t *templates) add(list []conf.Template) *templates {
 			end = &at.here
 		}
 		if *end == nil {
-			*end = &Route{Text: string(template)}
+			*end = &Route{Text: string(template), Source: configured}
 		}
 	}
 	return t

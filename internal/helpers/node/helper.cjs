@@ -63,6 +63,9 @@ class Helper {
     this.outlets = new WeakMap();
     /** @type {(() => void)[]} What retire has to do. */
     this.undo = [() => this.kernel.close()];
+    /** @type {Map<RegExp, (exported: any) => void>} What is to be done with the modules that are not built in. */
+    this.libraries = new Map();
+    this.searchedAt = -Infinity;
     this.awake = false;
     /** Until it has seen a request the helper knows no better than the kernel, and says nothing. */
     this.serving = false;
@@ -149,6 +152,39 @@ class Helper {
       return result;
     };
     this.undo.push(() => void (slot.around = next));
+  }
+
+  /**
+   * Calls f once with what each copy of a library's file exports, when search has found that. A bundler hides it.
+   * @param {RegExp} file @param {(exported: any) => void} f
+   */
+  onLoad(file, f) {
+    this.libraries.set(file, onceEach(f));
+  }
+
+  /** Goes through the loaded files, at most once a second. */
+  search() {
+    const now = process.uptime();
+    if (now - this.searchedAt < 1) return;
+    this.searchedAt = now;
+    const loaded = Reflect.get(require("module"), "_cache");
+    const any = new RegExp([...this.libraries.keys()].map((file) => file.source).join("|"));
+    for (const name of Object.keys(loaded).filter((each) => any.test(each))) {
+      const exported = loaded[name] && loaded[name].loaded && loaded[name].exports;
+      for (const [file, f] of this.libraries) {
+        if (file.test(name) && Object(exported) === exported) f(exported);
+      }
+    }
+  }
+
+  /** Returns a callback that runs in the current scope, whoever calls it. @param {Function} callback */
+  bind(callback) {
+    const helper = this;
+    const scope = this.current();
+    /** @this {any} @param {any[]} args */
+    return function bound(...args) {
+      return helper.awake ? helper.storage.run(scope, Reflect.apply, callback, this, args) : Reflect.apply(callback, this, args);
+    };
   }
 
   /** Listens to a diagnostics channel. @param {string} name @param {(event: any) => void} f */

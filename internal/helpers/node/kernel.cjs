@@ -22,7 +22,9 @@ const CALL = 2;
 const DIAL = 3;
 const NAMES_BEHIND = 7;
 const FAILED = 8;
+const ROUTE = 11;
 const MESSAGE_BYTES = 32;
+const MAX_ROUTE = 1024;
 /** Requests on a higher descriptor have no name, and cannot be referred to once they have ended. */
 const NAMED_DESCRIPTORS = 65536;
 
@@ -44,6 +46,8 @@ class Kernel {
     this.channel = openSync("/dev/null", constants.O_WRONLY | constants.O_DSYNC);
     // Behind the message lies, for each descriptor, the name of the request that is served on it.
     this.message = new Int32Array(MESSAGE_BYTES / 4 + 2 * NAMED_DESCRIPTORS);
+    this.routeMessage = new Int32Array((MESSAGE_BYTES + MAX_ROUTE) / 4);
+    this.routeBytes = Buffer.from(this.routeMessage.buffer);
     // The high half of every name, which tells it from those of other threads and of earlier programs.
     this.family = (Math.random() * 2 ** 32) | 1;
     /** @type {WeakMap<object, Inlet>} */
@@ -106,6 +110,13 @@ class Kernel {
   /** Says for whom the next connect or child process is. @param {Served} [request] */
   dial(request) {
     this.tell(DIAL, -1, 0, request);
+  }
+
+  /** Tells the route of a request that is about to be answered. @param {Served} request @param {string} route */
+  declare(request, route) {
+    if (!route || route.length > MAX_ROUTE / 3 || !this.isInFlight(request)) return;
+    this.compose(this.routeMessage, ROUTE, -1, 0, request);
+    writeSync(this.channel, this.routeBytes, 0, MESSAGE_BYTES + this.routeBytes.write(route, MESSAGE_BYTES));
   }
 
   /**

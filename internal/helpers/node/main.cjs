@@ -43,4 +43,5 @@ exports.start = function start({ version, parts, file, directory }) {
   for (const held of earlier ? earlier.retire() : []) helper.lifelines.adopt(held);
   helper.wake(lifeline);
   for (const part of parts) helper.safely(() => part()(helper));
+  helper.safely(() => helper.search());
 };

@@ -580,6 +580,7 @@ type UsPythonLayout struct {
 	CodeLocals    uint16
 	CodeConstants uint16
 	FunctionCode  uint16
+	FunctionCells uint16
 	StringText    uint16
 	TupleItems    uint16
 	PositionUnit  uint8

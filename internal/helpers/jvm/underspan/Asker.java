@@ -99,13 +99,13 @@ final class Asker {
             question.putInt(0).putInt(flags | (Calls.serving ? FOR_REQUEST : 0)).putInt(head.remaining()).put(head);
             long name = Calls.nameOf(request);
             if (request != null && !request.isOver()) {
-                byte[] lines = ask(connection, request.connection.number, name);
+                byte[] lines = ask(connection, request, name);
                 // If it has ended meanwhile, the kernel may have found the next one.
                 if (lines == null || !request.isOver()) {
                     return lines;
                 }
             }
-            return ask(connection, -1, name);
+            return ask(connection, null, name);
         } catch (InvocationTargetException e) {
             // There is no descriptor to spare, say.
             return giveUp();
@@ -121,12 +121,12 @@ final class Asker {
         }
         int greeting = Kernel.greetings;
         if (introduced != greeting) {
-            Kernel.tell(ASKS, Connection.numberOf(socket[0]), 0, -1, questionAddress);
+            Kernel.tell(ASKS, Connection.numberOf(socket[0]), 0, null, questionAddress);
             introduced = greeting;
         }
     }
 
-    private static byte[] ask(Connection connection, int served, long name) throws ReflectiveOperationException {
+    private static byte[] ask(Connection connection, Request served, long name) throws ReflectiveOperationException {
         question.clear();
         Kernel.compose(question, QUESTION, connection.number, 0, served, name);
         question.putInt(question.getInt(SERIAL_AT) + 2 | 1).putInt(0);

@@ -23,6 +23,12 @@ final class Calls {
         }
     }
 
+    /** Begins a task that a framework runs for a request, which may be null. */
+    static void serve(Request request) {
+        serving = serving || request != null;
+        Scope.enter(request);
+    }
+
     /** Called before a write to a socket. */
     static void writing(Connection connection) throws IOException {
         if (!connection.secure) {
@@ -41,6 +47,9 @@ final class Calls {
             return;
         }
         Request request = connection.lent ? connection.borrower : Scope.request();
+        if (connection.shared) {
+            connection.borrower = null;
+        }
         if (request != null || connection.cleared != Kernel.greetings) {
             connection.cleared = request == null ? Kernel.greetings : -1;
             tell(Kernel.CALL, connection.number, 0, request);
@@ -78,17 +87,17 @@ final class Calls {
         return request == null || !Scope.mayOutlive(request) ? 0 : request.name;
     }
 
-    private static void tell(int verb, int socket, int stream, Request request) throws IOException {
+    static void tell(int verb, int socket, int stream, Request request) throws IOException {
         long name = nameOf(request);
         if (request != null && !request.isOver()) {
-            Kernel.tell(verb, socket, stream, request.connection.number, name);
+            Kernel.tell(verb, socket, stream, request, name);
             // If it has ended meanwhile, the kernel may have found the next one.
             if (!request.isOver()) {
                 return;
             }
         }
         if (serving) {
-            Kernel.tell(verb, socket, stream, -1, name);
+            Kernel.tell(verb, socket, stream, null, name);
         }
     }
 }

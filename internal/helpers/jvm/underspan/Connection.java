@@ -1,12 +1,11 @@
 package underspan;
 
-import java.io.FileDescriptor;
 import java.lang.ref.WeakReference;
 import java.nio.channels.SocketChannel;
 import java.util.concurrent.ConcurrentHashMap;
 
-/** What is known of a socket. */
-final class Connection extends WeakReference<FileDescriptor> {
+/** What is known of a socket. It refers to a FileDescriptor: the JDK's, or Netty's, which has the same field. */
+final class Connection extends WeakReference<Object> {
     private static final Member FD = new Member("fd");
     /** By descriptor, so the process's limit on those bounds it. */
     private static final ConcurrentHashMap<Integer, Connection> OPEN = new ConcurrentHashMap<>();
@@ -29,6 +28,8 @@ final class Connection extends WeakReference<FileDescriptor> {
     /** For a client: its library has said whose call it carries, whichever thread writes. */
     volatile boolean lent;
     volatile Request borrower;
+    /** Calls of others wait behind the borrower's, so its word holds for one write. */
+    volatile boolean shared;
     /** After which greeting the kernel was last told of no request, or -1 if it has been told of one since. */
     volatile int cleared = -1;
     /** Its plaintext is shown to the kernel. */
@@ -45,17 +46,17 @@ final class Connection extends WeakReference<FileDescriptor> {
     /** Null unless the kernel has said that its calls need no header from the helper. */
     volatile Asker.Pause refusal;
 
-    private Connection(FileDescriptor descriptor, int number) {
+    private Connection(Object descriptor, int number) {
         super(descriptor);
         this.number = number;
     }
 
-    static Integer numberOf(FileDescriptor descriptor) throws ReflectiveOperationException {
+    static Integer numberOf(Object descriptor) throws ReflectiveOperationException {
         return descriptor == null ? Integer.valueOf(-1) : (Integer) FD.of(descriptor);
     }
 
     /** A descriptor that is null or closed gives a connection that is not open. */
-    static Connection of(FileDescriptor descriptor) throws ReflectiveOperationException {
+    static Connection of(Object descriptor) throws ReflectiveOperationException {
         Integer number = numberOf(descriptor);
         if (number < 0) {
             return new Connection(null, -1);
@@ -78,7 +79,7 @@ final class Connection extends WeakReference<FileDescriptor> {
     }
 
     static Connection of(SocketChannel channel) throws ReflectiveOperationException {
-        return of(channel != null && channel.getClass().getName().startsWith("sun.nio.ch.") ? (FileDescriptor) FD.of(channel) : null);
+        return of(channel != null && channel.getClass().getName().startsWith("sun.nio.ch.") ? FD.of(channel) : null);
     }
 
     static Iterable<Connection> all() {

@@ -1,10 +1,11 @@
 package underspan;
 
-import java.io.FileDescriptor;
 import java.nio.ByteBuffer;
 import java.nio.channels.SocketChannel;
+import java.util.concurrent.Callable;
 import java.util.concurrent.ForkJoinTask;
 import java.util.concurrent.FutureTask;
+import java.util.regex.Pattern;
 import javax.net.ssl.SSLEngineResult;
 
 /**
@@ -14,6 +15,10 @@ import javax.net.ssl.SSLEngineResult;
 final class Hooks {
     private static final Member FIRST_TASK = new Member("firstTask");
     private static final Member IMPL = new Member("impl");
+
+    /** The helper's own frames, Thread.start and a few of its callers. */
+    private static final int STARTING_FRAMES = 9;
+    private static final Pattern POOL = Pattern.compile("Pool|Executor|Timer|Scheduler|Worker|Dispatcher(?!Servlet)");
 
     private Hooks() {}
 
@@ -25,6 +30,13 @@ final class Hooks {
         // The JDK's own tasks were noted as they were made.
         if (Calls.serving && task != null && !(task instanceof FutureTask || task instanceof ForkJoinTask)) {
             Tasks.submitted(task);
+        }
+    }
+
+    /** For an object that is used again, but never for two requests at once. */
+    static void taskRenewed(Object task) {
+        if (Calls.serving && task != null) {
+            Tasks.renewed(task);
         }
     }
 
@@ -54,11 +66,49 @@ final class Hooks {
         }
     }
 
+    static void jobQueued(Object job) {
+        if (isJob(job)) {
+            taskSubmitted(job);
+        }
+    }
+
+    /** A queue of a class of its own may be a mailbox of the thread's, as in gRPC's blocking calls. */
+    static void jobTaken(Object job, Object queue) {
+        if (isJob(job) && queue.getClass().getClassLoader() == null) {
+            Request request = Scope.request();
+            if (request != null && request != Tasks.ownerOf(job)) {
+                Scope.current().turnAway();
+            }
+        }
+    }
+
+    private static boolean isJob(Object item) {
+        return Calls.serving && (item instanceof Runnable || item instanceof Callable);
+    }
+
+    static void virtualThreadStarts(Object thread) {
+        Tasks.made(thread);
+    }
+
+    /** One that a pool starts goes on to work for others. */
+    static void threadStarts(Object thread) {
+        if (Scope.request() == null) {
+            return;
+        }
+        StackTraceElement[] frames = new Throwable().getStackTrace();
+        for (int i = 0; i < Math.min(frames.length, STARTING_FRAMES); i++) {
+            if (POOL.matcher(frames[i].getClassName()).find()) {
+                return;
+            }
+        }
+        Tasks.made(thread);
+    }
+
     static void selects() {
         Scope.current().multiplex();
     }
 
-    static void connects(FileDescriptor socket) throws Exception {
+    static void connects(Object socket) throws Exception {
         Calls.dialing(Connection.of(socket));
     }
 
@@ -70,19 +120,19 @@ final class Hooks {
         Calls.spawning();
     }
 
-    static void closes(FileDescriptor socket) throws Exception {
+    static void closes(Object socket) throws Exception {
         Connection.of(socket).close();
     }
 
-    static void reads(FileDescriptor socket) throws Exception {
+    static void reads(Object socket) throws Exception {
         Connection.of(socket).beginRead();
     }
 
-    static void hasRead(long count, FileDescriptor socket) throws Exception {
+    static void hasRead(long count, Object socket) throws Exception {
         Calls.received(Connection.of(socket), count > 0, false);
     }
 
-    static void streamHasRead(long count, FileDescriptor socket) throws Exception {
+    static void streamHasRead(long count, Object socket) throws Exception {
         Calls.received(Connection.of(socket), count > 0, true);
     }
 
@@ -98,7 +148,7 @@ final class Hooks {
         }
     }
 
-    static void writes(FileDescriptor socket) throws Exception {
+    static void writes(Object socket) throws Exception {
         Calls.writing(Connection.of(socket));
     }
 

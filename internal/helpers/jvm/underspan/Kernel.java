@@ -23,6 +23,7 @@ final class Kernel {
     private static final int MAGIC = 0x32485355;
     private static final int HELLO = 1;
     private static final int NAMES_AT = 6;
+    private static final int ROUTE = 11;
     private static final int HEADER = 32;
     private static final int MAX_PLAINTEXT = 16 << 10;
     /** Requests on a higher descriptor have no name, and cannot be referred to once they have ended. */
@@ -67,7 +68,7 @@ final class Kernel {
     static void hello() throws IOException {
         listening = true;
         greetings++;
-        tell(HELLO, -1, 0, -1, 0);
+        tell(HELLO, -1, 0, null, 0);
     }
 
     /** Puts a request's name where the kernel reads it as the response leaves. Only a connection's first takes a message. */
@@ -79,18 +80,18 @@ final class Kernel {
         names.putLong(Long.BYTES * connection.number, request.name);
         if (connection.greeting != greetings) {
             connection.greeting = greetings;
-            tell(NAMES_AT, connection.number, 0, -1, namesAddress + Long.BYTES * connection.number);
+            tell(NAMES_AT, connection.number, 0, null, namesAddress + Long.BYTES * connection.number);
         }
     }
 
-    /** Sockets are descriptors, of which -1 stands for none. */
-    static void tell(int verb, int socket, int stream, int served, long value) throws IOException {
+    /** The socket is a descriptor, or -1. The request may be null. */
+    static void tell(int verb, int socket, int stream, Request served, long value) throws IOException {
         write(header(verb, socket, stream, served, value, 0));
     }
 
     /** Shows the kernel what remains of plaintext, which it uses up. */
     static void show(int verb, int socket, ByteBuffer plaintext) throws IOException {
-        ByteBuffer message = header(verb, socket, 0, -1, 0, Math.min(plaintext.remaining(), MAX_PLAINTEXT));
+        ByteBuffer message = header(verb, socket, 0, null, 0, Math.min(plaintext.remaining(), MAX_PLAINTEXT));
         while (plaintext.hasRemaining()) {
             int length = Math.min(plaintext.remaining(), MAX_PLAINTEXT);
             plaintext.get(message.array(), HEADER, length);
@@ -101,15 +102,20 @@ final class Kernel {
 
     /** Sends one of the messages of bpf/runtimes/helpers/reports.h. */
     static void report(int verb, int socket, int stream, byte[] bytes) throws IOException {
-        write(header(verb, socket, stream, -1, 0, bytes.length).put(bytes));
+        write(header(verb, socket, stream, null, 0, bytes.length).put(bytes));
     }
 
-    private static ByteBuffer header(int verb, int socket, int stream, int served, long value, int room) {
+    static void declare(Request request, byte[] route) throws IOException {
+        write(header(ROUTE, -1, 0, request, 0, route.length).put(route));
+    }
+
+    private static ByteBuffer header(int verb, int socket, int stream, Request served, long value, int room) {
         return compose(ByteBuffer.allocate(HEADER + room).order(ByteOrder.LITTLE_ENDIAN), verb, socket, stream, served, value);
     }
 
-    static ByteBuffer compose(ByteBuffer message, int verb, int socket, int stream, int served, long value) {
-        return message.putInt(MAGIC).putInt(verb).putInt(socket).putInt(stream).putInt(served).putInt(0).putLong(value);
+    static ByteBuffer compose(ByteBuffer message, int verb, int socket, int stream, Request served, long value) {
+        message.putInt(MAGIC).putInt(verb).putInt(socket).putInt(stream);
+        return message.putInt(served == null ? -1 : served.connection.number).putInt(served == null ? 0 : served.stream).putLong(value);
     }
 
     private static void write(ByteBuffer message) throws IOException {

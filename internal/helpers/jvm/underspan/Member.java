@@ -10,23 +10,23 @@ import java.util.Collections;
 import java.util.Map;
 import java.util.Set;
 
-/** A field of another's class, or a method without parameters. */
+/** A field of another's class, or a method that takes nothing or a String. */
 final class Member extends ClassValue<AccessibleObject> {
     static volatile Instrumentation instrumentation;
 
     private final String name;
 
-    /** The name of a method ends in "()". */
+    /** The name of a method ends in "()" or "(String)". */
     Member(String name) {
         this.name = name;
     }
 
-    Object of(Object owner) throws ReflectiveOperationException {
+    Object of(Object owner, Object... arguments) throws ReflectiveOperationException {
         AccessibleObject member = get(owner.getClass());
         if (member == null) {
             throw new NoSuchFieldException(owner.getClass().getName() + "." + name);
         }
-        return member instanceof Field ? ((Field) member).get(owner) : ((Method) member).invoke(owner);
+        return member instanceof Field ? ((Field) member).get(owner) : ((Method) member).invoke(owner, arguments);
     }
 
     @Override
@@ -48,7 +48,9 @@ final class Member extends ClassValue<AccessibleObject> {
             return member;
         }
         try {
-            return open(type, name.endsWith("()") ? type.getDeclaredMethod(name.replace("()", "")) : type.getDeclaredField(name));
+            int end = name.indexOf('(');
+            Class<?>[] parameters = name.endsWith("()") ? new Class<?>[0] : new Class<?>[] {String.class};
+            return open(type, end < 0 ? type.getDeclaredField(name) : type.getDeclaredMethod(name.substring(0, end), parameters));
         } catch (ReflectiveOperationException | RuntimeException e) {
             return null;
         }
@@ -69,11 +71,15 @@ final class Member extends ClassValue<AccessibleObject> {
         } catch (NoSuchMethodException e) {
             return; // Java 8
         }
+        Object module = getModule.invoke(type);
+        if (!(Boolean) module.getClass().getMethod("isNamed").invoke(module)) {
+            return;
+        }
         String name = type.getName().substring(0, type.getName().lastIndexOf('.'));
         Map<?, ?> opens = Collections.singletonMap(name, Collections.singleton(getModule.invoke(Member.class)));
         Instrumentation.class
                 .getMethod("redefineModule", getModule.getReturnType(), Set.class, Map.class, Map.class, Set.class, Map.class)
-                .invoke(instrumentation, getModule.invoke(type), Collections.emptySet(), Collections.emptyMap(), opens,
+                .invoke(instrumentation, module, Collections.emptySet(), Collections.emptyMap(), opens,
                         Collections.emptySet(), Collections.emptyMap());
     }
 }

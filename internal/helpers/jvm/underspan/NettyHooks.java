@@ -1,118 +1,98 @@
 package underspan;
 
-import static java.nio.charset.StandardCharsets.ISO_8859_1;
-
-import java.nio.ByteBuffer;
-import java.nio.ByteOrder;
 import java.nio.channels.SocketChannel;
-import java.util.Arrays;
-import java.util.List;
-import java.util.Map;
-import java.util.WeakHashMap;
 
-/** Tells the fields of each stream of one of Netty's HTTP/2 connections, if the agent is younger and lacks its HPACK tables. */
+/**
+ * Follows requests on Netty's event loops. A read begins none, since nothing says when a loop turns to other work. So they
+ * begin where Reactor Netty or gRPC takes them. A member that a release lacks costs the parent, and no more.
+ */
 final class NettyHooks {
-    /** Netty's own, and the copy in grpc-netty-shaded. */
-    static final String[] PACKAGES = {"io/netty/", "io/grpc/netty/shaded/io/netty/"};
+    /** How many deadlines may lie between a context and that of its server's call. */
+    private static final int MAX_ANCESTORS = 8;
 
-    private static final List<String> NAMES =
-            Arrays.asList(":method", ":scheme", ":authority", ":path", ":status", "content-type", "user-agent", "grpc-status");
-    private static final int PATH = NAMES.indexOf(":path");
-    /** Those of a request's that come first in NAMES. */
-    private static final Member[] PSEUDO = {new Member("method()"), new Member("scheme()"), new Member("authority()"), new Member("path()")};
-
-    private static final Member PAIRS = new Member("namesAndValues");
     private static final Member CHANNEL = new Member("channel()");
-    private static final Member IS_OPEN = new Member("isOpen()");
     private static final Member NATIVE = new Member("fd()");
-    private static final Member NUMBER = new Member("intValue()");
+    private static final Member IS_OPEN = new Member("isOpen()");
     private static final Member NIO = new Member("ch");
-
-    /** After which greeting each handler's context was made. A connection stays on one thread. */
-    private static final ThreadLocal<Map<Object, Integer>> BEGINNINGS = new ThreadLocal<>();
+    private static final Member OWN_CHANNEL = new Member("channel");
+    private static final Member PARENT = new Member("parent");
+    private static final Member LAST_WAITING = new Member("tailEntry");
+    private static final Member CONTEXT = new Member("context");
+    private static final Member ANCESTOR = new Member("cancellableAncestor");
 
     private NettyHooks() {}
 
-    static void http2Begins(Object context) {
-        if (BEGINNINGS.get() == null) {
-            BEGINNINGS.set(new WeakHashMap<Object, Integer>());
+    /** Takes whatever has a channel. Returns null if that is closed, or is no socket's. */
+    static Connection connectionOf(Object holder) {
+        try {
+            return connectionOfChannel(CHANNEL.of(holder));
+        } catch (ReflectiveOperationException | RuntimeException e) {
+            return null;
         }
-        BEGINNINGS.get().put(context, Kernel.greetings);
     }
 
-    static void http2Block(Object context, int stream, Object headers) throws Exception {
-        Map<Object, Integer> beginnings = BEGINNINGS.get();
-        Integer began = beginnings == null ? null : beginnings.get(context);
-        if (began != null && began == Kernel.greetings) {
+    private static Connection connectionOfChannel(Object channel) throws ReflectiveOperationException {
+        Connection connection = null;
+        if (NATIVE.get(channel.getClass()) != null) {
+            // A closed one keeps its number, which may be another's.
+            connection = (Boolean) IS_OPEN.of(channel) ? Connection.of(NATIVE.of(channel)) : null;
+        } else if (NIO.get(channel.getClass()) != null && NIO.of(channel) instanceof SocketChannel) {
+            connection = Connection.of((SocketChannel) NIO.of(channel));
+        }
+        return connection != null && connection.isOpen() ? connection : null;
+    }
+
+    /** Returns null if there is none. */
+    private static Object field(Member member, Object owner) throws ReflectiveOperationException {
+        return owner == null || member.get(owner.getClass()) == null ? null : member.of(owner);
+    }
+
+    /** What is written waits in a buffer, and may be flushed for another request. */
+    static void messageWaits(Object buffer) throws Exception {
+        Object channel = Calls.serving ? field(OWN_CHANNEL, buffer) : null;
+        Connection connection = channel == null || field(PARENT, channel) != null ? null : connectionOfChannel(channel);
+        if (connection == null) {
             return;
         }
-        int socket;
-        String[] values;
-        try {
-            socket = descriptorOf(CHANNEL.of(context));
-            values = valuesOf(headers);
-        } catch (ReflectiveOperationException | RuntimeException e) {
-            return; // It is another transport or release, whose spans say what is unknown.
+        Request request = Scope.request();
+        if (field(LAST_WAITING, buffer) == null) {
+            connection.borrower = request;
+            connection.shared = false;
+        } else if (!connection.lent) {
+            connection.borrower = null;
+        } else if (connection.borrower != request) {
+            connection.shared = true;
         }
-        if (socket >= 0) {
-            Kernel.report(values[PATH] != null ? Kernel.REQUEST_FIELDS : Kernel.RESPONSE_FIELDS, socket, stream, listed(values));
+        connection.lent = true;
+        connection.client = true;
+    }
+
+    static void reactorServes(Object operations, Object state) {
+        Connection connection = "[request_received]".equals(String.valueOf(state)) ? connectionOf(operations) : null;
+        Calls.serve(connection == null ? null : connection.request);
+    }
+
+    /** The body of an HTTP message is its reader's. Any other stream may last, and carry what is others'. */
+    static void bodyIsAwaited(Object body) throws Exception {
+        Object operations = Calls.serving ? field(PARENT, body) : null;
+        if (operations != null && operations.getClass().getSimpleName().startsWith("Http")) {
+            Tasks.renewed(body);
         }
     }
 
-    private static int descriptorOf(Object channel) throws ReflectiveOperationException {
-        if (NATIVE.get(channel.getClass()) == null) {
-            return Connection.of((SocketChannel) NIO.of(channel)).number;
-        }
-        // A closed channel's number may be another's.
-        return (Boolean) IS_OPEN.of(channel) ? (Integer) NUMBER.of(NATIVE.of(channel)) : -1;
+    static void grpcServes(Object context, int stream) {
+        Connection connection = connectionOf(context);
+        Calls.serve(connection == null ? null : new Request(connection, stream));
     }
 
-    /** Returns the value of each of NAMES, or null. */
-    private static String[] valuesOf(Object headers) throws ReflectiveOperationException {
-        String[] values = new String[NAMES.size()];
-        if (PAIRS.get(headers.getClass()) == null) {
-            for (Object each : (Iterable<?>) headers) {
-                Map.Entry<?, ?> field = (Map.Entry<?, ?>) each;
-                int i = NAMES.indexOf(field.getKey().toString());
-                if (i >= 0 && values[i] == null) {
-                    values[i] = field.getValue().toString();
-                }
-            }
-            return values;
+    /** gRPC runs each callback in a context, which is that of its server's call or derives from it. */
+    static void grpcCallsBack(Object callback) throws Exception {
+        Request owner = null;
+        Object context = Calls.serving ? field(CONTEXT, callback) : null;
+        for (int i = 0; i < MAX_ANCESTORS && context != null && owner == null; i++) {
+            owner = Tasks.ownerOf(context);
+            context = field(ANCESTOR, context);
         }
-        // The headers that gRPC receives have no iterator in most releases.
-        byte[][] pairs = (byte[][]) PAIRS.of(headers);
-        for (int at = 0; at + 1 < pairs.length && pairs[at] != null; at += 2) {
-            int i = NAMES.indexOf(new String(pairs[at], ISO_8859_1));
-            if (i >= 0 && values[i] == null) {
-                values[i] = new String(pairs[at + 1], ISO_8859_1);
-            }
-        }
-        for (int i = 0; i < PSEUDO.length && headers.getClass().getName().endsWith("RequestHeaders"); i++) {
-            Object value = PSEUDO[i].of(headers);
-            values[i] = value == null ? null : value.toString();
-        }
-        return values;
-    }
-
-    private static byte[] listed(String[] values) {
-        int size = 0;
-        for (int i = 0; i < values.length; i++) {
-            int more = values[i] == null ? 0 : 2 * Short.BYTES + NAMES.get(i).length() + values[i].length();
-            if (size + more > Kernel.MAX_REPORT) {
-                values[i] = null;
-            } else {
-                size += more;
-            }
-        }
-        ByteBuffer fields = ByteBuffer.allocate(size).order(ByteOrder.LITTLE_ENDIAN);
-        for (int i = 0; i < values.length; i++) {
-            if (values[i] != null) {
-                byte[] name = NAMES.get(i).getBytes(ISO_8859_1);
-                byte[] value = values[i].getBytes(ISO_8859_1);
-                fields.putShort((short) name.length).putShort((short) value.length).put(name).put(value);
-            }
-        }
-        return Arrays.copyOf(fields.array(), fields.position());
+        Scope.enter(owner);
     }
 }

@@ -74,9 +74,13 @@ final class OlderSockets {
     /** Called as a hook first meets a connection. */
     static void settle(Connection connection) throws IllegalAccessException {
         Integer port = UNSEEN.isEmpty() ? null : UNSEEN.remove(connection.number);
-        FileDescriptor descriptor = connection.get();
+        if (port == null) {
+            return;
+        }
+        FileDescriptor descriptor = new FileDescriptor();
+        number.setInt(descriptor, connection.number);
         // The number may be another socket's by now.
-        if (port != null && descriptor != null && ask(localPort, descriptor) == Math.abs(port)) {
+        if (ask(localPort, descriptor) == Math.abs(port)) {
             connection.accepted = port > 0;
             connection.client = port < 0;
             if (connection.client) {

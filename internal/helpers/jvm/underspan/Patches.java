@@ -15,7 +15,7 @@ import java.util.concurrent.locks.LockSupport;
 import underspan.boot.Resident;
 import underspan.boot.Switch;
 
-/** Where the hooks go. A class or a method that this JDK lacks is passed over. */
+/** Where the hooks go in the JDK. A class or a method that this JDK lacks is passed over. */
 final class Patches implements ClassFileTransformer {
     private static final String CONCURRENT = "java/util/concurrent/";
     private static final String SOCKET = "Ljava/io/FileDescriptor;";
@@ -32,10 +32,10 @@ final class Patches implements ClassFileTransformer {
         addTasks();
         addSockets();
         addTls();
-        addLibraries();
+        LibraryPatches.addTo(this);
     }
 
-    private Patch on(String owner, String method) {
+    Patch on(String owner, String method) {
         Patch patch = new Patch(owner, method);
         patches.add(patch);
         return patch;
@@ -72,13 +72,21 @@ final class Patches implements ClassFileTransformer {
         for (String queue : new String[] {"DelayQueue", "LinkedTransferQueue", "PriorityBlockingQueue", "SynchronousQueue"}) {
             on(CONCURRENT + queue, "take()").before("takesJob");
         }
+        // A serial executor's task, and any other that drains a queue, runs the jobs of others.
+        for (String[] queue : new String[][] {
+            {"java/util/ArrayDeque", "addLast", "pollFirst"}, {"java/util/LinkedList", "linkLast", "unlinkFirst"},
+            {CONCURRENT + "ConcurrentLinkedQueue", "offer", "poll()"}, {CONCURRENT + "ConcurrentLinkedDeque", "linkLast", "pollFirst"},
+            {CONCURRENT + "LinkedBlockingQueue", "offer(Ljava/lang/Object;)", "poll()"},
+            {CONCURRENT + "ArrayBlockingQueue", "offer(Ljava/lang/Object;)", "poll()"},
+        }) {
+            on(queue[0], queue[1]).before("jobQueued", 1);
+            on(queue[0], queue[2]).after("jobTaken", RESULT, 0);
+        }
+        on("java/lang/Thread", "start(").before("threadStarts", 0);
+        on("java/lang/VirtualThread", "start(L").before("virtualThreadStarts", 0);
         on("sun/nio/ch/SelectorImpl", "lockAndDoSelect(").before("selects");
         // Without an executor, the selector's own thread runs these.
         on("sun/net/httpserver/ServerImpl$Exchange", "run()").task("ownerlessTaskBegins");
-        // Jetty has a pool of its own, whose threads also take turns at the selector. This reads and serves a request.
-        for (String server : new String[] {"org/eclipse/jetty/server/", "org/eclipse/jetty/server/internal/"}) {
-            on(server + "HttpConnection", "onFillable()").task("ownerlessTaskBegins");
-        }
     }
 
     private void addSockets() {
@@ -119,18 +127,6 @@ final class Patches implements ClassFileTransformer {
         on("sun/nio/ch/SocketChannelImpl", "read(" + BUFFER + ")").after("channelHasRead", RESULT, 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write(" + BUFFER + ")").before("channelWrites", 0, 1);
         on("sun/nio/ch/SocketChannelImpl", "write([" + BUFFER + "II)").before("channelGathers", 0, 1, 2, 3);
-    }
-
-    /** These know what was agreed on a connection before the agent came. */
-    private void addLibraries() {
-        for (String netty : NettyHooks.PACKAGES) {
-            String http2 = netty + "handler/codec/http2/";
-            String block = "(L" + netty + "channel/ChannelHandlerContext;IL" + http2 + "Http2Headers;I";
-            on(http2 + "Http2ConnectionHandler", "handlerAdded(L").before("http2Begins", 1);
-            on(http2 + "DefaultHttp2FrameWriter", "writeHeadersInternal" + block).before("http2Block", 1, 2, 3);
-            on(http2 + "DefaultHttp2ConnectionDecoder$FrameReadListener", "onHeadersRead" + block + "S").before("http2Block", 1, 2, 3);
-        }
-        on("org/postgresql/core/v3/QueryExecutorImpl", "sendBind(Lorg/postgresql/core/v3/SimpleQuery;").before("statementIsBound", 0, 1);
     }
 
     /**

@@ -2,20 +2,30 @@ package underspan;
 
 import java.util.concurrent.atomic.AtomicLong;
 
-/** One turn of a client on a connection that this process serves. The kernel knows which request that is. */
+/** One turn of a client on a connection that this process serves, or one of its HTTP/2 streams. The kernel knows which request that is. */
 final class Request {
     /** It starts from the clock, far from the names of any earlier program in this process. */
     private static final AtomicLong LAST_NAME = new AtomicLong(System.nanoTime());
 
     final Connection connection;
-    final long name = LAST_NAME.incrementAndGet();
+    /** One that has a stream has no name, so it counts only while it is in flight. */
+    final int stream;
+    final long name;
+    /** Its route has been told. */
+    volatile boolean routed;
 
     Request(Connection connection) {
+        this(connection, 0);
+    }
+
+    Request(Connection connection, int stream) {
         this.connection = connection;
+        this.stream = stream;
+        name = stream == 0 ? LAST_NAME.incrementAndGet() : 0;
     }
 
     /** Whether the kernel may have seen a later request on the connection, which would be taken for this one. */
     boolean isOver() {
-        return connection.answering && connection.reading || connection.request != this || !connection.isOpen();
+        return stream == 0 && (connection.answering && connection.reading || connection.request != this) || !connection.isOpen();
     }
 }

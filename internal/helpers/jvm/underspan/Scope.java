@@ -31,6 +31,8 @@ final class Scope {
         Scope scope = scopes.get();
         if (scope == null) {
             scope = new Scope(null);
+            // It works for the request that started it, while that is in flight.
+            scope.request = Tasks.ownerOf(Thread.currentThread());
             scopes.set(scope);
         }
         return scope;
@@ -38,7 +40,7 @@ final class Scope {
 
     /** Returns the request that the running code works for, or null. */
     static Request request() {
-        Scope scope = scopes.get();
+        Scope scope = Calls.serving ? current() : scopes.get();
         return scope == null || scope.request == null || !scope.given && scope.request.isOver() ? null : scope.request;
     }
 
@@ -70,6 +72,11 @@ final class Scope {
     void multiplex() {
         request = null;
         multiplexes = true;
+    }
+
+    /** Called as it takes another request's job from a queue. Where that job ends is not seen. */
+    void turnAway() {
+        request = null;
     }
 
     /** A task that waits on a queue may be a worker, which the request that started it does not own. */

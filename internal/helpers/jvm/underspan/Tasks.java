@@ -14,7 +14,7 @@ final class Tasks {
     private static final AtomicReferenceArray<Entry> TABLE = new AtomicReferenceArray<>(CAPACITY);
 
     private static final class Entry extends WeakReference<Object> {
-        /** Null for a task that has been submitted twice, whose runs cannot be told apart. */
+        /** Null for a task that has been submitted for two requests, whose runs cannot be told apart. */
         volatile Request request;
         volatile boolean begun;
 
@@ -73,8 +73,18 @@ final class Tasks {
         Entry entry = find(task);
         if (entry == null) {
             made(task);
-        } else {
+        } else if (entry.request != Scope.request()) {
             entry.request = null;
+        }
+    }
+
+    static void renewed(Object task) {
+        Entry entry = find(task);
+        if (entry == null) {
+            made(task);
+        } else {
+            entry.begun = false;
+            entry.request = Scope.request();
         }
     }
 

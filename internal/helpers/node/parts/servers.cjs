@@ -16,6 +16,10 @@ module.exports = function followServers(helper) {
     const socket = isStream ? subject.session && subject.session.socket : subject.httpVersionMajor === 1 && subject.socket;
     if (!isObject(socket)) return undefined;
     const scope = { request: kernel.admit(socket, isStream ? subject : undefined) };
+    if (!helper.serving) {
+      helper.searchedAt = -Infinity;
+      helper.search();
+    }
     helper.serving = true;
     if (isStream) {
       helper.ownStream(subject, scope);

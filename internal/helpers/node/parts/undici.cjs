@@ -33,10 +33,7 @@ module.exports = function followUndici(helper) {
   // No module exports the built-in classes, and a bundler hides the others. Pools that are warm are found through
   // the global dispatcher or the loaded files, and all others through their first socket.
   underSymbols(globalThis, /^undici\.globalDispatcher\./).forEach(followKin);
-  const loaded = Reflect.get(require("module"), "_cache");
-  for (const file of Object.keys(loaded)) {
-    if (BASE_FILE.test(file) && loaded[file] && loaded[file].exports) followKin(loaded[file].exports.prototype);
-  }
+  helper.onLoad(BASE_FILE, (base) => followKin(base.prototype));
   helper.subscribe("undici:client:connected", ({ socket }) => followSocket(socket));
   helper.subscribe("undici:request:create", ({ request }) => helper.own(request));
   helper.subscribe("undici:client:sendHeaders", ({ request, socket }) => {

@@ -28,7 +28,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateFrame: 24, StateContext: 240, StateStep: 248, StateThread: 176,
 			FrameBack: 24, FrameCode: 32, FrameLocals: 360, FramePosition: 104, PositionUnit: 1,
 			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48, TupleItems: 24,
-			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 16,
+			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 16, FunctionCells: 48,
 		},
 	},
 	{ // 3.10
@@ -37,7 +37,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateFrame: 24, StateContext: 240, StateStep: 248, StateThread: 176,
 			FrameBack: 24, FrameCode: 32, FrameLocals: 352, FramePosition: 96, PositionUnit: 2,
 			CodeFlags: 36, CodeName: 112, CodeBytes: 48, StringText: 48, TupleItems: 24,
-			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 48,
+			CodeArguments: 16, CodeLocals: 28, CodeConstants: 56, FunctionCode: 48, FunctionCells: 72,
 		},
 	},
 	{ // 3.11
@@ -46,7 +46,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateCframe: 56, StateFrame: 8, StateContext: 224, StateStep: 232, StateThread: 152,
 			FrameBack: 48, FrameCode: 32, FrameLocals: 72, FramePosition: 56,
 			CodeFlags: 48, CodeName: 120, CodeBytes: 184, StringText: 48, TupleItems: 24,
-			CodeArguments: 56, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
+			CodeArguments: 56, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48, FunctionCells: 72,
 		},
 		ops: map[uint8][]uint8{
 			1: {
@@ -67,7 +67,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateCframe: 56, StateFrame: 0, StateContext: 208, StateStep: 216, StateThread: 136,
 			FrameBack: 8, FrameCode: 0, FrameLocals: 72, FramePosition: 56, FrameOwner: 70,
 			CodeFlags: 48, CodeName: 120, CodeBytes: 192, StringText: 40, TupleItems: 24,
-			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
+			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48, FunctionCells: 72,
 		},
 		ops: map[uint8][]uint8{
 			1: {
@@ -86,7 +86,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateFrame: 72, StateContext: 208, StateStep: 216, StateThread: 152,
 			FrameBack: 8, FrameCode: 0, FrameLocals: 72, FramePosition: 56, FrameOwner: 70,
 			CodeFlags: 48, CodeName: 120, CodeBytes: 200, StringText: 40, TupleItems: 24,
-			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
+			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48, FunctionCells: 72,
 		},
 		ops: map[uint8][]uint8{
 			1: {
@@ -108,7 +108,7 @@ var versions = [Newest - Oldest + 1]version{
 			StateFrame: 72, StateContext: 208, StateStep: 216, StateThread: 152, ThreadsEnter: true,
 			FrameBack: 8, FrameCode: 0, FrameLocals: 80, FramePosition: 56, FrameOwner: 74,
 			CodeFlags: 48, CodeName: 120, CodeBytes: 208, StringText: 40, TupleItems: 32,
-			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48,
+			CodeArguments: 52, CodeLocals: 80, CodeConstants: 24, FunctionCode: 48, FunctionCells: 72,
 		},
 		ops: map[uint8][]uint8{
 			1: {

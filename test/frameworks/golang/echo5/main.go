@@ -1,0 +1,18 @@
+// A shop on echo 5.
+package main
+
+import (
+	"github.com/labstack/echo/v5"
+	"github.com/labstack/echo/v5/middleware"
+
+	"github.com/underspan/underspan/test/frameworks/golang/internal/shop"
+)
+
+func main() {
+	s, e := shop.WithSQL(), echo.New()
+	e.Use(middleware.RequestID(), middleware.Recover())
+	user := e.Group("/users/:name", echo.WrapMiddleware(shop.Authenticate))
+	user.GET("/orders/:id", func(c *echo.Context) error { return c.NoContent(s.Order(c.Request().Context(), c.Param("id"))) })
+	user.GET("/receipts/:id", func(c *echo.Context) error { return c.NoContent(s.Receipt(c.Request().Context(), c.Param("id"))) })
+	shop.Serve(e)
+}
