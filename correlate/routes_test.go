@@ -17,7 +17,7 @@ func reported(text string) event.Event {
 	}
 	e.Status = int(map[string]event.RouteForm{
 		"final": event.FinalPattern, "whole": event.WholeRoute, "mux": event.MatchedPattern, "route": event.MatchedRoute,
-		"prefix": event.MatchedPrefix, "unknown": 99,
+		"prefix": event.MatchedPrefix, "chain": event.MatchedChain, "unknown": 99,
 	}[words[0]])
 	return e
 }
@@ -35,6 +35,8 @@ func TestDeclaredRoutes(t *testing.T) {
 		{path, "route " + path + " /users/:name/orders/:id", "/users/:name/orders/:id", "declared"},
 		{path, "route " + path + " /users/{name}/*, route /orders/7 /orders/{id}", whole, "declared"},
 		{path, "mux " + path + " /users/, mux /ann/orders/7 /{name}/, mux /orders/7 GET/orders/{id}, final /users/", whole, "declared"},
+		{path, "chain " + path + " /users/{name}/*/*/orders/{id}", whole, "declared"},
+		{"/users/ann", "chain /users/ann /users/{name}/", "/users/{name}", "declared"},
 		{path, "route /ann/orders/7 /{name}/orders/{id}, final /users/", whole, "declared"},
 		{path, "prefix " + path + " /users, route /ann/orders/7 /{name}/orders/{id}", whole, "declared"},
 		{path, "mux " + path + " /, route " + path + " " + whole + ", final /", whole, "declared"},

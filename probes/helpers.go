@@ -2,7 +2,7 @@ package probes
 
 import "github.com/underspan/underspan/probes/internal/runtime/helper"
 
-// GuardHelpers has guard asked before a helper is attached to a process of the runtime "node" or "jvm", and again
+// GuardHelpers has guard asked before a helper is attached to a process of the runtime "node", "jvm" or "dotnet", and again
 // whenever the channel that it returns is closed. An error is the reason not to, and makes a helper that is at work
 // inert. Call it before the first Attach.
 func (t *Tracer) GuardHelpers(guard func(pid uint32, runtime string) (<-chan struct{}, error)) {

@@ -13,7 +13,7 @@ import (
 // takeNews reports whether e is news of a process for the Tracer itself, and has the worker act on it.
 func (t *Tracer) takeNews(e *event.Event) bool {
 	switch pid := e.PID; bpf.UsEventKind(e.Kind) {
-	case bpf.UsEventKindEVENT_NEEDS_SPAWN_PROBE, bpf.UsEventKindEVENT_RUNTIME_READY:
+	case bpf.UsEventKindEVENT_NEEDS_PROBE, bpf.UsEventKindEVENT_RUNTIME_READY:
 		t.worker.add(job{pid: pid, run: func() { t.attachMore(pid, false) }})
 	case bpf.UsEventKindEVENT_USES_TLS:
 		t.worker.add(job{pid: pid, run: func() { t.attachMore(pid, true) }})

@@ -5,6 +5,7 @@ package probes
 import (
 	"github.com/underspan/underspan/probes/internal/runtime/cpython"
 	"github.com/underspan/underspan/probes/internal/runtime/curl"
+	"github.com/underspan/underspan/probes/internal/runtime/dotnet"
 	"github.com/underspan/underspan/probes/internal/runtime/golang"
 	"github.com/underspan/underspan/probes/internal/runtime/haproxy"
 	"github.com/underspan/underspan/probes/internal/runtime/jvm"
@@ -17,6 +18,7 @@ import (
 var registered = listOf(
 	cpython.Runtime,
 	curl.Runtime,
+	dotnet.Runtime,
 	golang.Runtime,
 	haproxy.Runtime,
 	jvm.Runtime,

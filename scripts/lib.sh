@@ -10,6 +10,8 @@ export CGO_ENABLED=${CGO_ENABLED:-0}
 
 golangci_version=v2.15.0
 golangci=$cache/golangci-lint-$golangci_version/golangci-lint
+# The committed helper for .NET is what this compiler makes.
+dotnet_sdk=dotnet=8.0.408
 helm_version=4.2.0
 helm_home=$cache/helm-$helm_version
 PATH=$PATH:$helm_home/bin
@@ -20,6 +22,11 @@ python_source=('*.py' ':!test' ':!*/testdata/*')
 die() {
 	echo "${0##*/}: $*" >&2
 	exit 2
+}
+
+# Runs that SDK, with no telemetry and no need for ICU.
+dotnet() {
+	DOTNET_CLI_TELEMETRY_OPTOUT=1 DOTNET_NOLOGO=1 DOTNET_SYSTEM_GLOBALIZATION_INVARIANT=1 "$cache/dotnet-8/lib/dotnet/dotnet" "$@"
 }
 
 # Prints the comment at the top of the calling script.

@@ -30,7 +30,7 @@ GLOBAL int feed(u32 slot)
 		return 0;
 	w->now = bpf_ktime_get_boot_ns();
 	if (direction == DIR_OUT && conn->role == ROLE_SERVER && conn->mode == MODE_FRAMED)
-		before_response(w, conn);
+		before_response(slot, w, conn);
 	else if (direction == DIR_OUT)
 		ask_runtime(slot, w, false);
 	driver_work(w)->reader = RUNS_UNKNOWN;

@@ -81,11 +81,11 @@ INLINE void name_request(struct work *w, struct conn *conn)
 }
 
 // Called before a server's bytes are parsed. It is inline, as every response comes this way.
-INLINE void before_response(struct work *w, struct conn *conn)
+INLINE void before_response(u32 slot, struct work *w, struct conn *conn)
 {
 	if (conn->is_http2 || conn->asked == conn->answered)
 		return;
-	TELL_ALL(responds, w, conn);
+	TELL_ALL(responds, slot, w, conn);
 	if (!request_conn(conn)->nameless)
 		name_request(w, conn);
 

@@ -125,7 +125,8 @@ int us_exec(struct bpf_raw_tracepoint_args *ctx)
 		identify_exe(&process->exe, task);
 		process->hands_off = process->shares_threads = process->main_loops = false;
 		process->has_sdk = false;
-		process->tunnels = process->needs_spawn_probe = process->uses_tls = false;
+		process->tunnels = process->uses_tls = false;
+		process->needs_spawn_probe = process->needs_mux_probe = false;
 		process->withheld = 0;
 		// A thread that execs takes over the main thread's ID.
 		end_thread(pid, ctx->args[1], true);

@@ -63,6 +63,10 @@ GLOBAL int consider_question(u32 slot, u64 address)
 		return NOT_THIS_CALL;
 	w->stream_id = question.message.stream = ASKED_STREAM;
 	question.message.verb = HELPER_CALL;
+	// Such a helper may hear of a response's end after the connection has brought the next request.
+	if ((question.flags & ASKS_BEFORE_SOCKET) &&
+	    find_ended(w->pid, question.message.value, question.message.served_stream))
+		question.message.served = -1;
 	if (question.flags & ASKS_FOR_REQUEST)
 		name_parent(w, &question.message);
 	return 0;

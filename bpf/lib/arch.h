@@ -31,6 +31,8 @@ struct regs {
 #define GO_ARG4(r) ((r)->di)
 #define GO_ARG5(r) ((r)->si)
 #define GO_ARG6(r) ((r)->r8)
+#define GO_ARG7(r) ((r)->r9)
+#define INSTRUCTION(r) ((r)->ip)
 
 #define SYS_READ 0
 #define SYS_WRITE 1
@@ -78,6 +80,8 @@ struct regs {
 #define GO_ARG4(r) ((r)->x[3])
 #define GO_ARG5(r) ((r)->x[4])
 #define GO_ARG6(r) ((r)->x[5])
+#define GO_ARG7(r) ((r)->x[6])
+#define INSTRUCTION(r) ((r)->pc)
 
 #define SYS_IOCTL 29
 #define SYS_CLOSE 57

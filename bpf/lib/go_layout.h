@@ -26,6 +26,32 @@ enum go_stack : u32 {
 	GO_STACKS
 };
 
+// As goexe.RouterKind.
+enum go_router_kind : u32 {
+	GO_SERVE_MUX,
+	GO_GORILLA,
+	GO_GIN,
+	GO_ECHO4,
+	GO_ECHO5,
+	GO_CHI,
+	GO_ROUTERS
+};
+
+enum router_path : u32 {
+	ROUTER_CONTEXT,
+	ROUTER_SEEN,
+	ROUTER_TEXT,
+	ROUTER_MARK,
+	ROUTER_KIND,
+	ROUTER_PATHS
+};
+
+struct go_router {
+	// Where its probe is, as in a code_range; or 0.
+	u32 code;
+	struct go_path paths[ROUTER_PATHS];
+};
+
 // Some of a program's code. The start counts from that of all of it.
 struct code_range {
 	u32 start, size;
@@ -55,4 +81,5 @@ struct go_layout {
 	u32 jobs_key, job_sites;
 	struct code_range own_code[MAX_OWN_CODE], grpc_spawner;
 	struct go_streams streams[GO_STACKS];
+	struct go_router routers[GO_ROUTERS];
 };

@@ -89,7 +89,7 @@ enum event_kind : u8 {
 	EVENT_EXIT,
 
 	// A Go process made a call whose parent only the goroutine-creation probe could have found.
-	EVENT_NEEDS_SPAWN_PROBE = 64,
+	EVENT_NEEDS_PROBE = 64,
 	// A process asked for FIONREAD, so its sockets must be withdrawn.
 	EVENT_ASKED_FIONREAD,
 	// A process has mapped a TLS library, or used TLS for the first time.
@@ -325,6 +325,8 @@ struct process {
 	// It has accepted a CONNECT, so what it sends may be someone else's bytes.
 	bool tunnels;
 	bool needs_spawn_probe;
+	// A ServeMux may have matched what its server's own Request does not show.
+	bool needs_mux_probe;
 	enum withheld withheld;
 	bool uses_tls;
 	// It exports spans of its own, so its calls get no context.

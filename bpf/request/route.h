@@ -14,6 +14,7 @@ enum route_form {
 	ROUTE_MATCHED_PATTERN,
 	ROUTE_MATCHED,
 	ROUTE_MATCHED_PREFIX,
+	ROUTE_MATCHED_CHAIN,
 };
 
 // Reports len bytes of work.event_data, of which the first path_len are the path that the router was given.

@@ -6,6 +6,7 @@
 #include "runtimes/go/header.h"
 #include "runtimes/go/probes.h"
 #include "runtimes/go/route.h"
+#include "runtimes/go/routers.h"
 #include "runtimes/go/streams.h"
 
 INLINE bool go_serve(struct work *w, struct conn *conn, const struct runtime *runtime)
@@ -24,7 +25,7 @@ INLINE bool go_serve(struct work *w, struct conn *conn, const struct runtime *ru
 	return true;
 }
 
-INLINE void go_responds(struct work *w, const struct conn *conn)
+INLINE void go_responds(u32 slot, struct work *w, const struct conn *conn)
 {
 	const struct go_conn *own = go_conn(conn);
 	bool first = !request_conn(conn)->status;
@@ -34,7 +35,9 @@ INLINE void go_responds(struct work *w, const struct conn *conn)
 
 	read_go_response(go_work(w), response);
 	if (first && response)
-		go_report_route(w, conn);
+		go_report_route(slot, w, conn);
+	if (first && own->has_pooled_routes)
+		go_report_pooled_route(slot, 0, conn->answered);
 }
 
 // A request's name is the address of its context.
@@ -53,6 +56,8 @@ INLINE void go_stream_responds(u32 slot, const struct conn *conn, u32 stream)
 {
 	if (go_conn(conn)->has_routes)
 		go_report_stream_route(slot, stream);
+	if (go_conn(conn)->has_pooled_routes)
+		go_report_pooled_route(slot, stream, stream);
 }
 
 INLINE u64 go_current(const struct runtime *runtime, bool unique)

@@ -1,4 +1,4 @@
-// Which request the helper in a Node or JVM process says a call is made for.
+// Which request the helper in a Node, JVM or .NET process says a call is made for.
 #ifndef HELPERS_H
 #define HELPERS_H
 
@@ -60,7 +60,8 @@ INLINE bool jvm_is_evented(u64 sk, u32 pid, const struct runtime *runtime)
 #endif
 
 REGISTER_PART(conn, helper)
-// Node is an event loop, and a JVM's threads go on to other tasks, or carry virtual threads.
+// Node is an event loop, and the others' threads go on to other tasks, or carry virtual threads.
 REGISTER_RUNTIME(4, NODE, .traits = SHARES_THREADS | KNOWS_ITS_SOCKETS, .is_evented = node_is_evented,
 		 HELPER_OPS)
 REGISTER_RUNTIME(5, JVM, .traits = SHARES_THREADS, .is_evented = jvm_is_evented, HELPER_OPS)
+REGISTER_RUNTIME(10, DOTNET, .traits = SHARES_THREADS, HELPER_OPS)

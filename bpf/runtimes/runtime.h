@@ -58,7 +58,7 @@ struct runtime_ops {
 	// NEVER_PIPELINES, for one connection.
 	bool (*never_pipelines)(const struct conn *conn);
 	// Before name, for each write of a response. conn's status is 0 at the first.
-	void (*responds)(struct work *w, const struct conn *conn);
+	void (*responds)(u32 slot, struct work *w, const struct conn *conn);
 	// After each header block of an HTTP/2 response.
 	void (*stream_responds)(u32 slot, const struct conn *conn, u32 stream);
 	// Whether a process that maps a file of this name, cut to 16 bytes, is to be inspected again.

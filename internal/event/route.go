@@ -16,4 +16,6 @@ const (
 	MatchedRoute
 	// MatchedPrefix takes in all that starts with it.
 	MatchedPrefix
+	// MatchedChain is the patterns of chi's routers, one after the other. Each mount's ends with an asterisk.
+	MatchedChain
 )

@@ -13,64 +13,22 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/prometheus/procfs"
 	"golang.org/x/sys/unix"
 )
 
 // attachFile returns the path of one of the two files by which the JVM is attached to.
-func (t *target) attachFile(prefix string) (string, procfs.ProcStatus, error) {
-	status, err := t.proc.NewStatus()
-	pid := uint64(t.PID)
-	if n := len(status.NSpids); n > 0 {
-		pid = status.NSpids[n-1]
-	}
-	return fmt.Sprintf("/tmp/%s%d", prefix, pid), status, err
+func (t *target) attachFile(prefix string) (string, error) {
+	pid, err := t.ownPID()
+	return fmt.Sprintf("/tmp/%s%d", prefix, pid), err
 }
 
 // dialJVM connects to the attach socket. The error is a notYet if nothing listens.
-func (t *target) dialJVM(ctx context.Context) (conn *net.UnixConn, err error) {
-	const closed = notYet("it has not opened its attach socket")
-	name, status, err := t.attachFile(".java_pid")
+func (t *target) dialJVM(ctx context.Context) (*net.UnixConn, error) {
+	name, err := t.attachFile(".java_pid")
 	if err != nil {
 		return nil, err
 	}
-	socket, err := t.open(name, unix.O_PATH|unix.O_NOFOLLOW)
-	if err != nil {
-		return nil, closed
-	}
-	defer socket.Close()
-	// A JVM admits only its own user, and the root of its own user namespace.
-	err = onSpareThread(func() (err error) {
-		const unchanged = ^uintptr(0)
-		for _, call := range [][2]uintptr{{unix.SYS_SETRESGID, uintptr(status.GIDs[1])}, {unix.SYS_SETRESUID, uintptr(status.UIDs[1])}} {
-			if _, _, errno := unix.RawSyscall(call[0], unchanged, call[1], unchanged); errno != 0 {
-				return fmt.Errorf("act as its user, which needs CAP_SETUID and CAP_SETGID: %w", errno)
-			}
-		}
-		conn, err = new(net.Dialer).DialUnix(ctx, "unix", nil, &net.UnixAddr{Name: pathOf(socket), Net: "unix"})
-		return err
-	})
-	if errors.Is(err, unix.ECONNREFUSED) {
-		return nil, closed
-	}
-	if err != nil {
-		return nil, err
-	}
-	if peerOf(conn) != t.PID {
-		return nil, errors.Join(fmt.Errorf("another process listens on its %s", name), conn.Close())
-	}
-	return conn, nil
-}
-
-func peerOf(conn *net.UnixConn) (pid int) {
-	if raw, err := conn.SyscallConn(); err == nil {
-		_ = raw.Control(func(fd uintptr) { // If it fails, the peer is nobody.
-			if peer, err := unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED); err == nil {
-				pid = int(peer.Pid)
-			}
-		})
-	}
-	return pid
+	return t.dialUnix(ctx, name)
 }
 
 // dispatchesSignals reports whether the JVM has started far enough to act on SIGQUIT. Newer ones set a handler before
@@ -106,8 +64,9 @@ func (t *target) openAttachSocket(ctx context.Context) (conn *net.UnixConn, err 
 	}
 
 	// Without this file the signal asks for a thread dump.
-	name, status, err := t.attachFile(".attach_pid")
-	if err != nil {
+	name, errName := t.attachFile(".attach_pid")
+	status, err := t.proc.NewStatus()
+	if err := errors.Join(errName, err); err != nil {
 		return nil, err
 	}
 	tmp, err := t.open(path.Dir(name), unix.O_DIRECTORY)

@@ -11,7 +11,7 @@ import (
 // lifelineVariable names the directory of a lifeline.
 const lifelineVariable = "UNDERSPAN_LIFELINE"
 
-// The files in that directory. Node can see whether a FIFO has a writer, and the JVM whether a file is locked.
+// The files in that directory. Node and .NET can see whether a FIFO has a writer, and the JVM whether a file is locked.
 const (
 	nodeLifeline = "node"
 	jvmLifeline  = "jvm"

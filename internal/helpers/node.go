@@ -82,14 +82,11 @@ func AttachNode(ctx context.Context, p Process) (io.Closer, error) {
 
 // awaitNodeServer spares the tools that run on Node, for which the helper would do nothing.
 func awaitNodeServer(ctx context.Context, t *target) error {
-	if len(t.listeners()) > 0 {
-		return nil
-	}
 	// A cluster's worker gets its connections from the primary.
-	if variable(t.env, workerVariable) != "" {
+	if variable(t.env, workerVariable) != "" && len(t.listeners()) == 0 {
 		return settle(ctx, t)
 	}
-	return t.AwaitServing(ctx)
+	return t.awaitServer(ctx)
 }
 
 // identify finds the inspector.

@@ -45,7 +45,7 @@ var temporaryHomes = []string{"/tmp", "/dev/shm"}
 // Handler is how a process handles a signal: the address of a function, or 0 or 1 for none, and sigaction's flags.
 type Handler struct{ Address, Flags uint64 }
 
-// Process is a running process whose executable is Node's or a JVM's launcher.
+// Process is a running process whose executable is that of a runtime with a helper.
 type Process struct {
 	PID int
 	// Dir is its directory in /proc. Signals go through it, so none reaches a successor with the same ID.
@@ -268,9 +268,10 @@ func (t *target) makeDirectoryIn(home string) (*os.File, func(), error) {
 		return nil, nil, errors.Join(err, parent.Close())
 	}
 	dir := os.NewFile(uintptr(fd), path.Join(home, name))
+	pid, _ := t.ownPID() // If it has ended, no file gets that name.
 	remove := func() {
 		// Whatever cannot be removed is small, and among temporary files.
-		for _, file := range []string{nodeLifeline, jvmLifeline, jarName} {
+		for _, file := range []string{nodeLifeline, jvmLifeline, jarName, assemblyName(pid)} {
 			_ = unix.Unlinkat(fd, file, 0)
 		}
 		_ = unix.Unlinkat(at, name, unix.AT_REMOVEDIR)

@@ -185,6 +185,10 @@ func TestAttachingHelpers(t *testing.T) {
 	for _, service := range []*h.Process{node, java} {
 		t.Run("right or none in "+service.Name, func(t *testing.T) { rightOrNone(t, agent, service, place.FreeAddr(t)) })
 	}
+	t.Run("Java's queues and threads", func(t *testing.T) {
+		parentsOf(t, agent, java, "serial")
+		expectAllLinked(t, agent, java, "thread")
+	})
 	t.Run("refusals", func(t *testing.T) {
 		for service, why := range refusals {
 			awaitNote(t, agent, service, why)

@@ -126,11 +126,12 @@ func checkAcrossAgents(t *testing.T, fence h.Place, channels ...channel) {
 						c.spans(t, agent, "server", 1)
 						agent.AwaitMetric(t, 1, "underspan_requests_lost_total", `reason="socket_unknown"`)
 					}
-					if i == 1 {
+					switch i {
+					case 1:
 						// The first copy of a table that is moving may be of no use.
 						agent.Tolerate("method_unknown", "status_unknown")
 						c.check(t, agent, 8, 64, 5+i, true, 16)
-					} else if i == 2 {
+					case 2:
 						c.padding = 6000
 					}
 					c.check(t, agent, 1, 21, 5+i, false, 0)

@@ -138,7 +138,8 @@ func (r *run) measure(t *testing.T) string {
 		line += fmt.Sprintf(" %s\t|", got.linked())
 		all.requests, all.declared, all.wrong = all.requests+got.requests, all.declared+got.declared, all.wrong+got.wrong
 	}
-	if all.declared*1000 < all.requests*999 && !r.guessed {
+	// A router in Go may have given its match to the next request by the time that the response leaves.
+	if all.declared*100 < all.requests*99 && !r.guessed {
 		t.Errorf("only %d of %d requests have the declared route", all.declared, all.requests)
 	}
 	if t.Failed() {

@@ -164,16 +164,17 @@ func (r *run) send(t *testing.T, l load) *tally {
 func (r *run) servers(t *testing.T, calls []h.Call) []*h.Span {
 	spans, byCaller := make([]*h.Span, len(calls)), map[string]*h.Span{}
 	for i, call := range calls {
-		if !r.rpc {
-			spans[i] = r.agent.Await(t, h.Key{Service: r.service, Kind: "server", Path: call.Path})
-			continue
-		}
 		h.Eventually(t, func() error {
-			for s := r.agent.TakeAny(r.service, "server"); s != nil; s = r.agent.TakeAny(r.service, "server") {
-				byCaller[s.Parent] = s
+			if r.rpc {
+				for s := r.agent.TakeAny(r.service, "server"); s != nil; s = r.agent.TakeAny(r.service, "server") {
+					byCaller[s.Parent] = s
+				}
+				spans[i] = byCaller[call.Caller.Span]
+			} else {
+				spans[i] = r.agent.Take(h.Key{Service: r.service, Kind: "server", Path: call.Path})
 			}
-			if spans[i] = byCaller[call.Caller.Span]; spans[i] == nil {
-				return fmt.Errorf("no span is the child of %v", call.Caller)
+			if spans[i] == nil {
+				return fmt.Errorf("%s has no span; %+v", call.Path, r.agent.Status(t).Losses)
 			}
 			return nil
 		})

@@ -14,7 +14,7 @@ func init() {
 		row
 		script string
 	}{
-		{row{name: "Express 5, fetch, pg, ioredis", service: "node-shop", lateRoute: late, quick: true}, "express.cjs"},
+		{row{name: "Express 5, fetch, pg, ioredis", service: "node-shop", lateRoute: late, quick: true}, "index.cjs"},
 		{row{name: "Express 4, callbacks", lateRoute: late}, "express4.cjs"},
 		{row{name: "Fastify, undici", lateRoute: late}, "fastify.mjs"},
 		{row{name: "NestJS"}, "nest.cjs"},
@@ -30,11 +30,11 @@ func init() {
 		addRows(r.row)
 	}
 	addRows(row{runtime: "Node", name: "Next.js", service: "next-shop", route: "/users/[name]/orders/[id]", start: func(t *testing.T, s *stage) *h.Process {
-		dir := installed(t, "next", "next", npmInstall+"; node_modules/.bin/next build")
+		dir := installed(t, "next-shop", "next", npmInstall+"; node_modules/.bin/next build")
 		return s.start(t, in(dir, h.Tool(t, "node"), "node_modules/.bin/next", "start", "-H", "127.0.0.1", "-p", "$PORT", "--keepAliveTimeout", "600000"))
 	}})
 }
 
 func nodeCommand(t *testing.T, script string) h.Command {
-	return in(installed(t, "node", "node", npmInstall), h.Tool(t, "node"), script)
+	return in(installed(t, "node-shop", "node", npmInstall), h.Tool(t, "node"), script)
 }

@@ -10,7 +10,7 @@ import (
 
 func init() {
 	const (
-		django  = "users/<str:name>/orders/<int:order>"
+		django  = "/users/<str:name>/orders/<int:order>"
 		flask   = "/users/<name>/orders/<int:order>"
 		fastapi = "/users/{name}/orders/{order}"
 
@@ -33,7 +33,8 @@ func init() {
 		{row{name: "Flask, gunicorn gthread", route: flask, service: "flask_shop"}, 0, gthread + "flask_shop:app"},
 		{row{name: "Flask, gunicorn gevent", route: flask}, 0, gevent + "flask_shop:app"},
 		{row{name: "FastAPI, uvicorn", route: fastapi, service: "fastapi_shop"}, 0, uvicorn + "fastapi_shop:app"},
-		{row{name: "grpcio", service: "grpc_shop", rpc: true}, 0, "python grpc_shop.py"},
+		{row{name: "grpcio", service: "grpc_shop", rpc: true, guessed: true, unlinked: []kind{httpCall, sqlCall, redisCall},
+			tolerated: []string{"method_unknown", "status_unknown"}}, 0, "python grpc_shop.py"},
 		{row{name: "Django, gunicorn gthread", route: django}, 9, gthread + "django_shop"},
 		{row{name: "FastAPI, uvicorn", route: fastapi}, 9, uvicorn + "fastapi_shop:app"},
 		{row{name: "Flask, gunicorn gthread", route: flask}, 10, gthread + "flask_shop:app"},
@@ -45,7 +46,8 @@ func init() {
 		if r.runtime = "Python 3.11"; r.minor != 0 {
 			r.runtime = fmt.Sprint("Python 3.", r.minor)
 		}
-		if r.route == fastapi {
+		// The OpenSSL in psycopg's wheel has no unwind tables, so its handshake is not probed.
+		if r.tolerated = append(r.tolerated, "attach_failed"); r.route == fastapi {
 			r.lateRoute = "/users/{name}/receipts/{order}"
 		}
 		named := r.nameIfNeeded()

@@ -18,19 +18,22 @@ const poolSize = 4
 type stage struct {
 	h.Place
 	postgres, redis *h.Store
-	backend         string
+	// backend is HOST:PORT, and secureBackend a URL.
+	backend, secureBackend string
 }
 
 func newStage(t *testing.T) *stage {
 	s := &stage{Place: h.NewFence(t), postgres: h.Outside.Postgres(t), redis: h.Outside.Redis(t)}
 	// Its pauses shuffle the requests.
-	backend := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+	stock := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		time.Sleep(rand.N(10 * time.Millisecond))
 		w.Header().Set("Content-Type", "application/json")
 		fmt.Fprintln(w, `{"count": 1}`)
-	}))
+	})
+	backend, secure := httptest.NewServer(stock), httptest.NewTLSServer(stock)
 	t.Cleanup(backend.Close)
-	s.backend = strings.TrimPrefix(backend.URL, "http://")
+	t.Cleanup(secure.Close)
+	s.backend, s.secureBackend = strings.TrimPrefix(backend.URL, "http://"), secure.URL
 	s.redis.Await(t)
 	s.postgres.Await(t)
 	h.Outside.Run(t, h.PostgresBin+"psql", "-c", fmt.Sprintf(`CREATE FUNCTION price(id bigint) RETURNS int LANGUAGE sql

@@ -7,7 +7,7 @@ import (
 )
 
 // HelperRuntimes are those that have a helper, by their names in status.
-var HelperRuntimes = []string{"node", "jvm"}
+var HelperRuntimes = []string{"node", "jvm", "dotnet"}
 
 func setAttachHelpers(c *Config, value string) error {
 	runtimes := splitList(strings.ToLower(value))
@@ -17,7 +17,7 @@ func setAttachHelpers(c *Config, value string) error {
 		runtimes = nil
 	}
 	if slices.ContainsFunc(runtimes, func(name string) bool { return !slices.Contains(HelperRuntimes, name) }) {
-		return errors.New("is not valid; use true or false, or the one runtime that is to get helpers: node or jvm")
+		return errors.New("is not valid; use true or false, or the runtimes that are to get helpers, of node, jvm and dotnet")
 	}
 	c.AttachHelpers = runtimes
 	return nil

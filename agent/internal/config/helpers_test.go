@@ -19,7 +19,7 @@ func TestAttachHelpersIsASwitchOrARuntime(t *testing.T) {
 			t.Errorf("%+v gives %q", c, got)
 		}
 	}
-	if _, err := load(t, "--attach-helpers=java", "", ""); err == nil || !strings.Contains(err.Error(), "node or jvm") {
+	if _, err := load(t, "--attach-helpers=java", "", ""); err == nil || !strings.Contains(err.Error(), "node, jvm and dotnet") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -76,7 +76,7 @@ var options = []option{
 	{name: "trusted-networks", live: true, kind: list, preset: "all", set: addTrusted,
 		help: "accept context only from traced processes and these `NETWORKS`: CIDRs, loopback, private, all or none"},
 	{name: "attach-helpers", kind: toggle, preset: "true", set: setAttachHelpers,
-		help: "load the helpers into Node and JVM processes that are running: true, false, or node or jvm for that one alone"},
+		help: "load the helpers into Node, JVM and .NET processes that are running: true, false, or some of node, jvm and dotnet"},
 	{name: "guess-parents", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.GuessParents = on }),
 		help: "take the only request in flight for the parent of a call that shows none, and mark it as guessed"},
 	{name: "hooks", preset: "auto",

@@ -99,7 +99,8 @@ func (m *Memory) Scan(visit func(address uint64, record []byte)) {
 			if _, err := m.pages.ReadAt(entries[:count*WordSize], int64(batch/page*WordSize)); err != nil {
 				return
 			}
-			for first, end := uint64(0), uint64(0); first < count; first = end + 1 {
+			var end uint64
+			for first := uint64(0); first < count; first = end + 1 {
 				for end = first; end < count && isResident(end); {
 					end++
 				}

@@ -90,7 +90,7 @@ func (k *Keeper) Delete(key prepared.Key) {
 
 // Flush stores the changes, which then survive however the agent ends. Call it after each batch of events.
 func (k *Keeper) Flush() {
-	k.finder.collect()
+	k.collect()
 	if k.journal != nil && !k.journal.isOpen() && (len(k.pending) > 0 || !k.tried.IsZero()) && time.Since(k.tried) >= retryEvery {
 		k.connect()
 	}

@@ -346,7 +346,7 @@ INLINE void ask_for_spawn_probe(u32 pid)
 	if (!process || process->needs_spawn_probe || process->serving <= 0)
 		return;
 	process->needs_spawn_probe = true;
-	report_process(&(struct process_event){ .kind = EVENT_NEEDS_SPAWN_PROBE, .pid = pid });
+	report_process(&(struct process_event){ .kind = EVENT_NEEDS_PROBE, .pid = pid });
 }
 
 // Returns where in the program's code the go statement lies that started g.

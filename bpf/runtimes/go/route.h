@@ -17,14 +17,40 @@ INLINE u32 read_route(struct work *w, u64 request, u32 pattern_offset, u32 text_
 	return text->len;
 }
 
+// Called for a request that shows no pattern. Middleware may have given the ServeMux a copy, and only a probe
+// sees that. It costs more than all the rest, so it waits for this sign.
+GLOBAL int ask_for_mux_probe(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct process *process = w ? find_process(w->pid) : NULL;
+	const struct go_layout *go = process ? go_layout_of(runtime_of(process)) : NULL;
+	struct conn *conn = w ? find_conn(w->sk) : NULL;
+
+	if (!process || !go || !conn)
+		return 0;
+	go_conn(conn)->mux_settled = true;
+	if (process->needs_mux_probe || !go->routers[GO_SERVE_MUX].code)
+		return 0;
+	process->needs_mux_probe = true;
+	report_process(&(struct process_event){ .kind = EVENT_NEEDS_PROBE, .pid = w->pid });
+	return 0;
+}
+
+INLINE void report_pattern(u32 slot, struct work *w, const struct conn *conn, u32 seq, u32 len)
+{
+	if (!len && !go_conn(conn)->mux_settled)
+		ask_for_mux_probe(slot);
+	report_route(w, seq, ROUTE_FINAL_PATTERN, 0, len);
+}
+
 // At the first write of an HTTP/1 response. The server flushes that before it lets go of the request.
-INLINE void go_report_route(struct work *w, const struct conn *conn)
+INLINE void go_report_route(u32 slot, struct work *w, const struct conn *conn)
 {
 	const struct route_offsets *to = &go_conn(conn)->route;
 
 	if (to->pattern)
-		report_route(
-			w, conn->answered, ROUTE_FINAL_PATTERN, 0,
+		report_pattern(
+			slot, w, conn, conn->answered,
 			read_route(w, go_response_field(go_work(w), to->request), to->pattern, to->text));
 }
 
@@ -41,13 +67,14 @@ GLOBAL int go_report_stream_route(u32 slot, u32 stream)
 	struct work *w = find_work(slot);
 	struct http2_stream *x = w ? find_http2_stream(w->sk, stream) : NULL;
 	const struct go_layout *go = x && go_http2_stream(x)->request && !x->lost ? go_layout(w->pid) : NULL;
+	struct conn *conn = go ? find_conn(w->sk) : NULL;
 
-	if (!go)
+	if (!go || !conn)
 		return 0;
 
 	u32 len = read_route(w, go_http2_stream(x)->request, go->request_pattern, go->pattern_text);
 
 	if (request_mark(go, go_http2_stream(x)->request) == go_http2_stream(x)->request_mark)
-		report_route(w, stream, ROUTE_FINAL_PATTERN, 0, len);
+		report_pattern(slot, w, conn, stream, len);
 	return 0;
 }

@@ -18,6 +18,10 @@ struct go_conn {
 	bool searched;
 	// Some stream has had an http.Request that may hold a pattern.
 	bool has_routes;
+	// Some request has had an entry in us_go_matches.
+	bool has_pooled_routes;
+	// It has had a request without one, so the probe in ServeMux has been asked for.
+	bool mux_settled;
 	// The latest stream whose block was found to have no traceparent while it lay in the write buffer.
 	u32 last_scanned;
 	// The stream at which its HPACK tables are next copied, and how far that is from the last.
@@ -49,6 +53,17 @@ struct go_work {
 PART(conn, go);
 PART(http2_stream, go);
 PART(work, go);
+
+INLINE void take_go_arguments(struct go_work *own, const struct regs *regs)
+{
+	own->args[0] = GO_ARG1(regs);
+	own->args[1] = GO_ARG2(regs);
+	own->args[2] = GO_ARG3(regs);
+	own->args[3] = GO_ARG4(regs);
+	own->args[4] = GO_ARG5(regs);
+	own->args[5] = GO_ARG6(regs);
+	own->args[6] = GO_ARG7(regs);
+}
 
 // A read of the program's memory is dear, so one takes all the fields that are usually wanted.
 INLINE void read_go_response(struct go_work *own, u64 response)

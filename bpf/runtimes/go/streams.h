@@ -121,12 +121,7 @@ INLINE struct work *acquire_for_stream(u32 *slot, const struct regs *regs, enum 
 	w->pid = pid;
 	own->g = GO_G(regs);
 	own->goid = user_word(own->g + go->goid);
-	own->args[0] = GO_ARG1(regs);
-	own->args[1] = GO_ARG2(regs);
-	own->args[2] = GO_ARG3(regs);
-	own->args[3] = GO_ARG4(regs);
-	own->args[4] = GO_ARG5(regs);
-	own->args[5] = GO_ARG6(regs);
+	take_go_arguments(own, regs);
 	choose_paths(w, go, stack);
 	return w;
 }

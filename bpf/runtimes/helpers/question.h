@@ -17,6 +17,8 @@
 #define ASKS_AT_HEAD 0x08
 // It follows requests, so its message says for which the call is made.
 #define ASKS_FOR_REQUEST 0x10
+// It has no socket yet, so the message names the helper's own. Its runtime would write a header otherwise.
+#define ASKS_BEFORE_SOCKET 0x20
 
 // The call's head follows it, spelled as in HTTP/1.
 struct question {
@@ -113,6 +115,8 @@ GLOBAL int refusal_for_socket(u32 slot, u32 flags)
 	struct conn *conn = find_conn(w->sk);
 
 	w->seeking = true;
+	if (flags & ASKS_BEFORE_SOCKET)
+		return 0;
 	// The call itself will show the connection, if it is HTTP/1 that needs no probe.
 	if (!conn || conn->generation != w->generation)
 		return (flags & (ASKS_AT_HEAD | ASKS_HTTP2)) == ASKS_AT_HEAD && !needs_probes(flags)

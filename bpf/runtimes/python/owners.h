@@ -134,6 +134,10 @@ GLOBAL int python_owner(u32 pid)
 		thread->owner.tie = PYTHON_INHERITED;
 		return true;
 	}
+	// uvicorn may make a request's task inside a new context, which it enters from the reader's.
+	if (thread->looping && thread->context && thread->read_step &&
+	    thread->step == thread->read_step + 1 && user_word(thread->context + PYTHON_CONTEXT_OUTER))
+		thread->owner = thread->read;
 	if (thread->looping)
 		return true;
 	if (thread->green) {

@@ -2,6 +2,7 @@ package route
 
 import (
 	"bytes"
+	"cmp"
 	"net/url"
 	"strings"
 
@@ -12,6 +13,8 @@ import (
 
 // maxDeclared bounds the routes of each form that are remembered, and maxText the bytes of each.
 const maxDeclared, maxText = 4096, 1024
+
+var unmount = strings.NewReplacer("/*/*/", "/", "/*/", "/")
 
 // Declare returns the route that a server has reported, or nil if that is none.
 func (f *Finder) Declare(form event.RouteForm, text []byte) *Route {
@@ -44,6 +47,13 @@ func newDeclared(form event.RouteForm, text string) *Route {
 	r := &Route{Text: text, Source: declared, form: form}
 	if form == event.WholeRoute {
 		return r
+	}
+	if form == event.MatchedChain {
+		// What is left for a mounted router may be a slash that the request does not have.
+		if text = unmount.Replace(text); text != "/" {
+			text = strings.TrimRight(text, "/")
+		}
+		return newDeclared(event.MatchedRoute, cmp.Or(text, "/"))
 	}
 	slash := strings.LastIndexByte(text, '/')
 	stem, last := text[:slash], text[slash+1:]

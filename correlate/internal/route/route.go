@@ -61,7 +61,7 @@ type Finder struct {
 	// The templates under "" are those of any service.
 	served, called map[string]*templates
 	// declared has the routes that servers have reported, by their form and text. text is scratch memory.
-	declared [event.MatchedPrefix + 1]map[string]*Route
+	declared [event.MatchedChain + 1]map[string]*Route
 	// completed has those whose start is a guess.
 	completed map[string]*Route
 	text      []byte

@@ -174,29 +174,29 @@ type UsEntryKey struct {
 type UsEventKind uint8
 
 const (
-	UsEventKindEVENT_FRAGMENT          UsEventKind = 1
-	UsEventKindEVENT_REQUEST           UsEventKind = 2
-	UsEventKindEVENT_RESPONSE          UsEventKind = 3
-	UsEventKindEVENT_ABORT             UsEventKind = 4
-	UsEventKindEVENT_CONNECT_FAILED    UsEventKind = 5
-	UsEventKindEVENT_BLOCK             UsEventKind = 6
-	UsEventKindEVENT_RESET             UsEventKind = 7
-	UsEventKindEVENT_PATH              UsEventKind = 8
-	UsEventKindEVENT_ROUTE             UsEventKind = 9
-	UsEventKindEVENT_RESPONSE_HEAD     UsEventKind = 10
-	UsEventKindEVENT_TABLE             UsEventKind = 11
-	UsEventKindEVENT_FIELDS            UsEventKind = 12
-	UsEventKindEVENT_STATEMENT         UsEventKind = 13
-	UsEventKindEVENT_MESSAGES          UsEventKind = 16
-	UsEventKindEVENT_FORK              UsEventKind = 32
-	UsEventKindEVENT_EXEC              UsEventKind = 33
-	UsEventKindEVENT_JOIN              UsEventKind = 34
-	UsEventKindEVENT_EXIT              UsEventKind = 35
-	UsEventKindEVENT_NEEDS_SPAWN_PROBE UsEventKind = 64
-	UsEventKindEVENT_ASKED_FIONREAD    UsEventKind = 65
-	UsEventKindEVENT_USES_TLS          UsEventKind = 66
-	UsEventKindEVENT_RUNTIME_READY     UsEventKind = 67
-	UsEventKindEVENT_LISTENS           UsEventKind = 68
+	UsEventKindEVENT_FRAGMENT       UsEventKind = 1
+	UsEventKindEVENT_REQUEST        UsEventKind = 2
+	UsEventKindEVENT_RESPONSE       UsEventKind = 3
+	UsEventKindEVENT_ABORT          UsEventKind = 4
+	UsEventKindEVENT_CONNECT_FAILED UsEventKind = 5
+	UsEventKindEVENT_BLOCK          UsEventKind = 6
+	UsEventKindEVENT_RESET          UsEventKind = 7
+	UsEventKindEVENT_PATH           UsEventKind = 8
+	UsEventKindEVENT_ROUTE          UsEventKind = 9
+	UsEventKindEVENT_RESPONSE_HEAD  UsEventKind = 10
+	UsEventKindEVENT_TABLE          UsEventKind = 11
+	UsEventKindEVENT_FIELDS         UsEventKind = 12
+	UsEventKindEVENT_STATEMENT      UsEventKind = 13
+	UsEventKindEVENT_MESSAGES       UsEventKind = 16
+	UsEventKindEVENT_FORK           UsEventKind = 32
+	UsEventKindEVENT_EXEC           UsEventKind = 33
+	UsEventKindEVENT_JOIN           UsEventKind = 34
+	UsEventKindEVENT_EXIT           UsEventKind = 35
+	UsEventKindEVENT_NEEDS_PROBE    UsEventKind = 64
+	UsEventKindEVENT_ASKED_FIONREAD UsEventKind = 65
+	UsEventKindEVENT_USES_TLS       UsEventKind = 66
+	UsEventKindEVENT_RUNTIME_READY  UsEventKind = 67
+	UsEventKindEVENT_LISTENS        UsEventKind = 68
 )
 
 type UsExe struct {
@@ -496,6 +496,21 @@ type UsPolicy struct {
 	TestedLetters uint32
 }
 
+type UsPooledMatch struct {
+	_      structs.HostLayout
+	Object uint64
+	Mark   uint64
+	Seen   struct {
+		_    structs.HostLayout
+		Base uint64
+		Len  uint64
+	}
+	Generation uint32
+	Seq        uint32
+	Kind       uint32
+	Pad        uint32
+}
+
 type UsProcess struct {
 	_               structs.HostLayout
 	Exe             UsExe
@@ -504,14 +519,17 @@ type UsProcess struct {
 	Served          uint32
 	Tunnels         bool
 	NeedsSpawnProbe bool
+	NeedsMuxProbe   bool
 	Withheld        UsWithheld
 	UsesTls         bool
 	HasSdk          bool
 	HandsOff        bool
 	SharesThreads   bool
 	MainLoops       bool
+	_               [1]byte
 	Group           uint16
 	Pad             [2]uint8
+	_               [6]byte
 	LastServed      uint64
 }
 
@@ -784,6 +802,11 @@ type UsRuntime struct {
 			ClientConn    UsGoPath
 			ClientKey     UsGoPath
 		}
+		Routers [6]struct {
+			_     structs.HostLayout
+			Code  uint32
+			Paths [5]UsGoPath
+		}
 	}
 	Model             UsRuntimeModel
 	Header            bool
@@ -803,6 +826,7 @@ const (
 	UsRuntimeModelRUNS_HAPROXY    UsRuntimeModel = 7
 	UsRuntimeModelRUNS_NODE       UsRuntimeModel = 4
 	UsRuntimeModelRUNS_JVM        UsRuntimeModel = 5
+	UsRuntimeModelRUNS_DOTNET     UsRuntimeModel = 10
 	UsRuntimeModelRUNS_NGINX      UsRuntimeModel = 6
 	UsRuntimeModelRUNS_PHP        UsRuntimeModel = 9
 	UsRuntimeModelRUNS_CPYTHON    UsRuntimeModel = 3
@@ -914,6 +938,7 @@ const (
 	UsMapUsEvents            = "us_events"
 	UsMapUsExecutions        = "us_executions"
 	UsMapUsExes              = "us_exes"
+	UsMapUsGoMatches         = "us_go_matches"
 	UsMapUsGoSettled         = "us_go_settled"
 	UsMapUsGroups            = "us_groups"
 	UsMapUsHaproxyFds        = "us_haproxy_fds"
@@ -974,6 +999,7 @@ const (
 	UsProgUsGoField          = "us_go_field"
 	UsProgUsGoHeader         = "us_go_header"
 	UsProgUsGoRoundTrip      = "us_go_round_trip"
+	UsProgUsGoRoute          = "us_go_route"
 	UsProgUsGoSpawn          = "us_go_spawn"
 	UsProgUsGoTlsRead        = "us_go_tls_read"
 	UsProgUsGoTlsWrite       = "us_go_tls_write"
@@ -1088,6 +1114,7 @@ type UsProgramSpecs struct {
 	UsGoField      *ebpf.ProgramSpec `ebpf:"us_go_field"`
 	UsGoHeader     *ebpf.ProgramSpec `ebpf:"us_go_header"`
 	UsGoRoundTrip  *ebpf.ProgramSpec `ebpf:"us_go_round_trip"`
+	UsGoRoute      *ebpf.ProgramSpec `ebpf:"us_go_route"`
 	UsGoSpawn      *ebpf.ProgramSpec `ebpf:"us_go_spawn"`
 	UsGoTlsRead    *ebpf.ProgramSpec `ebpf:"us_go_tls_read"`
 	UsGoTlsWrite   *ebpf.ProgramSpec `ebpf:"us_go_tls_write"`
@@ -1155,6 +1182,7 @@ type UsMapSpecs struct {
 	UsEvents            *ebpf.MapSpec `ebpf:"us_events"`
 	UsExecutions        *ebpf.MapSpec `ebpf:"us_executions"`
 	UsExes              *ebpf.MapSpec `ebpf:"us_exes"`
+	UsGoMatches         *ebpf.MapSpec `ebpf:"us_go_matches"`
 	UsGoSettled         *ebpf.MapSpec `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.MapSpec `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.MapSpec `ebpf:"us_haproxy_fds"`
@@ -1246,6 +1274,7 @@ type UsMaps struct {
 	UsEvents            *ebpf.Map `ebpf:"us_events"`
 	UsExecutions        *ebpf.Map `ebpf:"us_executions"`
 	UsExes              *ebpf.Map `ebpf:"us_exes"`
+	UsGoMatches         *ebpf.Map `ebpf:"us_go_matches"`
 	UsGoSettled         *ebpf.Map `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.Map `ebpf:"us_groups"`
 	UsHaproxyFds        *ebpf.Map `ebpf:"us_haproxy_fds"`
@@ -1307,6 +1336,7 @@ func (m *UsMaps) Close() error {
 		m.UsEvents,
 		m.UsExecutions,
 		m.UsExes,
+		m.UsGoMatches,
 		m.UsGoSettled,
 		m.UsGroups,
 		m.UsHaproxyFds,
@@ -1386,6 +1416,7 @@ type UsPrograms struct {
 	UsGoField      *ebpf.Program `ebpf:"us_go_field"`
 	UsGoHeader     *ebpf.Program `ebpf:"us_go_header"`
 	UsGoRoundTrip  *ebpf.Program `ebpf:"us_go_round_trip"`
+	UsGoRoute      *ebpf.Program `ebpf:"us_go_route"`
 	UsGoSpawn      *ebpf.Program `ebpf:"us_go_spawn"`
 	UsGoTlsRead    *ebpf.Program `ebpf:"us_go_tls_read"`
 	UsGoTlsWrite   *ebpf.Program `ebpf:"us_go_tls_write"`
@@ -1454,6 +1485,7 @@ func (p *UsPrograms) Close() error {
 		p.UsGoField,
 		p.UsGoHeader,
 		p.UsGoRoundTrip,
+		p.UsGoRoute,
 		p.UsGoSpawn,
 		p.UsGoTlsRead,
 		p.UsGoTlsWrite,

@@ -29,6 +29,11 @@ type Exe struct {
 	Server *Server
 	// Routes is nil if net/http's server is not linked in, or is older than Go 1.22.
 	Routes *Routes
+	// Routers has nil for each that is not linked in, or is named in Skipped.
+	Routers [RouterKinds]*Router
+	// HidesPatterns says that http.StripPrefix or http.TimeoutHandler is linked in, and QueriesUnderTimeout that the latter
+	// is, beside the client of a database.
+	HidesPatterns, QueriesUnderTimeout bool
 	// Client is nil if net/http's Transport is not linked in.
 	Client *Client
 	// Dial is a probe site in net.(*netFD).connect, whose arguments are the netFD and the two words of
@@ -52,7 +57,7 @@ type Exe struct {
 	Skipped []string
 }
 
-// Path leads from an argument register to a value: start with register Arg (0 is RAX or X0, up to 5),
+// Path leads from an argument register to a value: start with register Arg (0 is RAX or X0, up to 6),
 // and for each of at most 5 offsets, load the word at the value plus the offset.
 type Path struct {
 	Arg     uint8

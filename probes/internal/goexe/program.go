@@ -30,7 +30,8 @@ var funcNames = []string{
 }
 
 // optionalNames are the functions of the parts that can be skipped.
-var optionalNames = slices.Concat([]string{funcWrite}, tlsNames, grpcNames, grpcSpawners, bundled.names(), moved.names(), xnet.names(), takerNames())
+var optionalNames = slices.Concat([]string{funcWrite}, tlsNames, grpcNames, grpcSpawners, bundled.names(), moved.names(), xnet.names(), takerNames(),
+	routerNames)
 
 const oldest = "go1.19"
 
@@ -77,6 +78,7 @@ func (p *program) describe(exe *Exe, module string) {
 		if !p.optional("ServeMux's patterns", func() { exe.Routes = routes(response) }) {
 			exe.Routes = nil
 		}
+		p.routers(exe, response)
 	}
 	if p.linked(funcRoundTrip) || p.linked(funcTransport) {
 		exe.Client = p.client()

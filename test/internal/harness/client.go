@@ -72,6 +72,8 @@ func (c Call) Echo(t *testing.T) (echo Echo) {
 type Conn struct {
 	net.Conn
 	reader *bufio.Reader
+	// ended is set once the server has said that it closes it.
+	ended bool
 }
 
 // Dial connects to the process.
@@ -80,7 +82,7 @@ func (p *Process) Dial() (*Conn, error) {
 	if err == nil && p.secure {
 		conn = tls.Client(conn, &tls.Config{InsecureSkipVerify: true}) // The test made the certificate up.
 	}
-	return &Conn{conn, bufio.NewReaderSize(conn, 1024)}, err
+	return &Conn{Conn: conn, reader: bufio.NewReaderSize(conn, 1024)}, err
 }
 
 // OverTLS makes the test speak TLS to the process.
@@ -124,7 +126,7 @@ func (c *Conn) Try(r Request, limit time.Duration) (Call, error) {
 	response, err := http.ReadResponse(c.reader, nil)
 	if err == nil {
 		defer response.Body.Close()
-		call.Status = response.StatusCode
+		call.Status, c.ended = response.StatusCode, response.Close
 		call.Answer, err = io.ReadAll(response.Body)
 	}
 	if err != nil {
@@ -156,15 +158,20 @@ func (p *Process) Load(t *testing.T, connections, n int, request func(i int) Req
 	for worker := range connections {
 		workers.Go(func() {
 			conn, err := p.Dial()
-			if err == nil {
-				defer conn.Close()
-			}
 			for err == nil {
 				i := int(next.Add(1)) - 1
+				if i < n {
+					calls[i], err = conn.Try(request(i), 0)
+				}
+				if i >= n || err != nil || conn.ended {
+					conn.Close()
+				}
 				if i >= n {
 					return
 				}
-				calls[i], err = conn.Try(request(i), 0)
+				if err == nil && conn.ended {
+					conn, err = p.Dial()
+				}
 			}
 			errs[worker] = fmt.Errorf("%s: %w", p.Name, err)
 		})

@@ -27,6 +27,12 @@ func OtherNode(t *testing.T, version int) string {
 	return runtimeAt(t, fmt.Sprintf("nodejs-%d/bin/node", version))
 }
 
+// DotNet returns the command of an SDK that `scripts/deps generate` or `runtimes` installs.
+func DotNet(t *testing.T, major int) string {
+	t.Helper()
+	return runtimeAt(t, fmt.Sprintf("dotnet-%d/lib/dotnet/dotnet", major))
+}
+
 // runtimeAt returns a program in the project's cache, or else the first that one of the patterns matches.
 func runtimeAt(t *testing.T, cached string, patterns ...string) string {
 	t.Helper()

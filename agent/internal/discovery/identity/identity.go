@@ -142,6 +142,8 @@ func runtimeAttrs(runtime string) []span.Attr {
 		return []span.Attr{span.String(name, "cpython")}
 	case runtime == "node":
 		return []span.Attr{span.String(name, "nodejs")}
+	case runtime == "dotnet":
+		return []span.Attr{span.String(name, ".NET")}
 	case runtime == "go":
 		return []span.Attr{span.String(name, "go")}
 	case strings.HasPrefix(runtime, "go1"):

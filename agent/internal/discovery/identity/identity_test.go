@@ -81,6 +81,7 @@ var commandLines = []struct{ exe, line, want string }{
 	{"ruby3.1", "ruby -I lib mailer.rb", "mailer"},
 	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)", "puma"},
 	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)_ [shop]", "shop"},
+	{"node", "next-server_ (v16.5.3)", "shop"},
 	{"ruby3.1", "puma:_ cluster_ worker_ 0:_ 12_ [root]", "shop"},
 	{"ruby3.1", "ruby /venv/bin/puma -b Hunter2", "shop"},
 	{"perl", "perl -le Hunter2.pl", "perl"},

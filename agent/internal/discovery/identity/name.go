@@ -62,6 +62,9 @@ func (p Process) fromTitle(title string) string {
 		return cmp.Or(project(p.Cwd), project(m[1]), "puma")
 	}
 	word, _, _ := strings.Cut(title, " ")
+	if word == "next-server" {
+		return cmp.Or(project(p.Cwd), word)
+	}
 	word = path.Base(strings.TrimSuffix(word, ":"))
 	if !titleName.MatchString(word) {
 		return ""

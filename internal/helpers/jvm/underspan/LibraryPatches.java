@@ -98,6 +98,7 @@ final class LibraryPatches {
     private void addGrpc() {
         String grpc = "io/grpc/internal/";
         on(grpc + "ServerImpl$ServerTransportListenerImpl", "createContext(").after("taskMade", RESULT);
+        on(grpc + "ServerImpl$JumpToApplicationThreadServerStreamListener", "closed(L").before("grpcEnds", 0);
         on(grpc + "ContextRunnable", "run()").task("grpcCallsBack", 0);
         forNobody(grpc + "SerializingExecutor", "run()");
         forNobody("io/grpc/SynchronizationContext", "drain()");
@@ -108,6 +109,7 @@ final class LibraryPatches {
     /** A chain of operators goes on in whichever thread a source signals it. So each source has its subscriber's request. */
     private void addReactor() {
         on("reactor/netty/http/server/HttpServer$HttpServerHandle", "onStateChange(L").task("reactorServes", 1, 2);
+        forMaker("reactor/netty/resources/DefaultPooledConnectionProvider$DisposableAcquire", "onStateChange(L");
         String body = "reactor/netty/channel/FluxReceive";
         on(body, "startReceiver(L").before("bodyIsAwaited", 0);
         forOwner(body, "drainReceiver()", "onInboundNext(L", "onInboundComplete()", "onInboundError(L");

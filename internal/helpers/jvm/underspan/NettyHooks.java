@@ -85,6 +85,13 @@ final class NettyHooks {
         Calls.serve(connection == null ? null : new Request(connection, stream));
     }
 
+    static void grpcEnds(Object listener) throws Exception {
+        Request request = Tasks.ownerOf(field(CONTEXT, listener));
+        if (request != null) {
+            request.closed = true;
+        }
+    }
+
     /** gRPC runs each callback in a context, which is that of its server's call or derives from it. */
     static void grpcCallsBack(Object callback) throws Exception {
         Request owner = null;

@@ -84,6 +84,8 @@ final class Patches implements ClassFileTransformer {
         }
         on("java/lang/Thread", "start(").before("threadStarts", 0);
         on("java/lang/VirtualThread", "start(L").before("virtualThreadStarts", 0);
+        // What this waits for is a body.
+        on("jdk/internal/net/http/ResponseSubscribers$HttpResponseInputStream", "current()").task("ownerlessTaskBegins");
         on("sun/nio/ch/SelectorImpl", "lockAndDoSelect(").before("selects");
         // Without an executor, the selector's own thread runs these.
         on("sun/net/httpserver/ServerImpl$Exchange", "run()").task("ownerlessTaskBegins");

@@ -11,8 +11,9 @@ final class Request {
     /** One that has a stream has no name, so it counts only while it is in flight. */
     final int stream;
     final long name;
-    /** Its route has been told. */
+    /** Its route has been told; its stream has been closed. */
     volatile boolean routed;
+    volatile boolean closed;
 
     Request(Connection connection) {
         this(connection, 0);
@@ -26,6 +27,6 @@ final class Request {
 
     /** Whether the kernel may have seen a later request on the connection, which would be taken for this one. */
     boolean isOver() {
-        return stream == 0 && (connection.answering && connection.reading || connection.request != this) || !connection.isOpen();
+        return (stream != 0 ? closed : connection.answering && connection.reading || connection.request != this) || !connection.isOpen();
     }
 }

@@ -31,8 +31,9 @@ final class Scope {
         Scope scope = scopes.get();
         if (scope == null) {
             scope = new Scope(null);
-            // It works for the request that started it, while that is in flight.
+            // It works for the request that started it, while that is in flight. A virtual one is made for one task.
             scope.request = Tasks.ownerOf(Thread.currentThread());
+            scope.given = Thread.currentThread().getClass().getName().equals("java.lang.VirtualThread");
             scopes.set(scope);
         }
         return scope;

@@ -3,10 +3,12 @@ package underspan;
 import static java.nio.charset.StandardCharsets.UTF_8;
 
 import java.io.IOException;
+import java.util.Map;
 
 /** Tells the route that Spring MVC or WebFlux has matched. A release that lacks a member has its routes guessed. */
 final class SpringHooks {
     private static final Member ATTRIBUTE = new Member("getAttribute(String)");
+    private static final Member ATTRIBUTES = new Member("getAttributes()");
     private static final Member DISPATCH = new Member("getDispatcherType()");
     private static final Member CONTEXT_PATH = new Member("getContextPath()");
     private static final Member REQUEST = new Member("getRequest()");
@@ -37,7 +39,7 @@ final class SpringHooks {
         try {
             if (request != null) {
                 declare(request, (String) VALUE.of(BASE_PATH.of(PATH.of(REQUEST.of(exchange)))),
-                        ATTRIBUTE.of(exchange, "org.springframework.web.reactive.HandlerMapping.bestMatchingPattern"));
+                        ((Map<?, ?>) ATTRIBUTES.of(exchange)).get("org.springframework.web.reactive.HandlerMapping.bestMatchingPattern"));
             }
         } catch (ReflectiveOperationException | RuntimeException e) {
             return;

@@ -11,21 +11,25 @@ final class Tasks {
     private static final int CAPACITY = 1 << 16;
     /** In how many places a task can be. */
     private static final int WAYS = 8;
+    /** More than any time. */
+    private static final long LIVE = 1L << 50;
     private static final AtomicReferenceArray<Entry> TABLE = new AtomicReferenceArray<>(CAPACITY);
 
     private static final class Entry extends WeakReference<Object> {
         /** Null for a task that has been submitted for two requests, whose runs cannot be told apart. */
         volatile Request request;
         volatile boolean begun;
+        final long time = System.currentTimeMillis();
 
         Entry(Object task, Request request) {
             super(task);
             this.request = request;
         }
 
-        boolean isStale() {
+        /** The lowest gives way first: one that has run for a request that is over, then the oldest. */
+        long worth() {
             Request owner = request;
-            return get() == null || begun && owner != null && owner.isOver();
+            return (begun && owner != null && owner.isOver() ? 0 : LIVE) + time;
         }
     }
 
@@ -58,14 +62,24 @@ final class Tasks {
             return;
         }
         Entry fresh = new Entry(task, request);
-        int first = firstPlace(task);
-        for (int i = first; i < first + WAYS; i++) {
-            Entry entry = TABLE.get(i);
-            if ((entry == null || entry.isStale()) && TABLE.compareAndSet(i, entry, fresh)) {
+        for (int first = firstPlace(task); ; ) {
+            int place = first;
+            Entry least = TABLE.get(first);
+            for (int i = first + 1; i < first + WAYS && !isFree(least); i++) {
+                Entry entry = TABLE.get(i);
+                if (isFree(entry) || entry.worth() < least.worth()) {
+                    place = i;
+                    least = entry;
+                }
+            }
+            if (TABLE.compareAndSet(place, least, fresh)) {
                 return;
             }
         }
-        TABLE.set(first + (System.identityHashCode(fresh) & WAYS - 1), fresh);
+    }
+
+    private static boolean isFree(Entry entry) {
+        return entry == null || entry.get() == null;
     }
 
     /** Called as a task of the application's own class is given to a pool. */

@@ -44,16 +44,16 @@ type driver struct {
 }
 
 // process says which uprobes have been tried.
-type process struct{ probed, spawnProbed, headerProbed bool }
+type process struct{ probed, spawnProbed, muxProbed, headerProbed bool }
 
 // load leaves the programs for crypto/tls to the feature TLS, as they are merged with those for native libraries.
 func load(k runtime.Kernel) runtime.Driver {
-	names := []string{bpf.UsProgUsGoRoundTrip, bpf.UsProgUsGoDial, bpf.UsProgUsGoSpawn}
+	names := []string{bpf.UsProgUsGoRoundTrip, bpf.UsProgUsGoDial, bpf.UsProgUsGoSpawn, bpf.UsProgUsGoRoute}
 	for _, s := range streamPrograms {
 		names = append(names, s.serve, s.call, s.write)
 	}
 	k.Report(report.Feature{
-		Name: "uprobes", Detail: "in Go clients and HTTP/2 servers", Remedy: runtime.UprobeRemedy,
+		Name: "uprobes", Detail: "in Go clients, routers and HTTP/2 servers", Remedy: runtime.UprobeRemedy,
 		Lost: "the parents of calls made with Go's net/http and gRPC, which start new traces instead",
 	}, k.LoadUprobes(names...))
 
@@ -91,8 +91,11 @@ func (d *driver) Attach(p *runtime.Process, exe content.File) (err error) {
 		}
 	}
 	once(&tried.probed, firstSites(e.Exe)...)
-	if needs.NeedsSpawnProbe {
+	if needs.NeedsSpawnProbe || e.QueriesUnderTimeout {
 		once(&tried.spawnProbed, site(bpf.UsProgUsGoSpawn, e.Spawn))
+	}
+	if needs.NeedsMuxProbe || e.HidesPatterns {
+		once(&tried.muxProbed, routerSites(e.Routers[:goexe.ServeMux+1])...)
 	}
 	if needs.UsesTls {
 		once(&tried.headerProbed, headerSites(e.Exe)...)
@@ -109,7 +112,7 @@ func (d *driver) Note(p *runtime.Process) string {
 	case len(e.Skipped) > 0:
 		return "not understood: " + strings.Join(e.Skipped, "; ")
 	case runtime.StateOf[process](p).spawnProbed:
-		return "goroutine creation is probed, as it made a call without its request's context"
+		return "goroutine creation is probed, as it makes calls whose context is not seen"
 	}
 	return d.Passive.Note(p)
 }

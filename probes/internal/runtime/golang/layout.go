@@ -19,6 +19,14 @@ func describe(e *goexe.Exe, r *bpf.UsRuntime, writesFields bool) {
 	if r := e.Routes; r != nil {
 		to.RequestPattern, to.PatternText, to.RequestUri, to.RequestCtx = r.Pattern, r.Text, r.URI, r.Context
 	}
+	for kind, router := range e.Routers {
+		if router != nil {
+			to.Routers[kind].Code = router.Code
+			for i, path := range []goexe.Path{router.Context, router.Seen, router.Text, router.Mark, router.Kind} {
+				to.Routers[kind].Paths[i] = goPath(path)
+			}
+		}
+	}
 	if s := e.Server; s != nil {
 		to.ServePc, to.ResponseRequest = uint32(s.Goroutine), s.ResponseRequest
 		to.ConnDepth, to.ConnReader, to.ReaderConn = s.ConnDepth, s.ConnReader, s.ReaderConn

@@ -29,7 +29,17 @@ func firstSites(e *goexe.Exe) (sites []runtime.Site) {
 			sites = append(sites, site(programs.write, s.Write), site(programs.call, s.Call), site(programs.serve, s.Serve))
 		}
 	}
+	sites = append(sites, routerSites(e.Routers[goexe.ServeMux+1:])...)
 	return append(sites, site(bpf.UsProgUsGoDial, e.Dial))
+}
+
+func routerSites(routers []*goexe.Router) (sites []runtime.Site) {
+	for _, r := range routers {
+		if r != nil {
+			sites = append(sites, site(bpf.UsProgUsGoRoute, r.Site))
+		}
+	}
+	return sites
 }
 
 // headerSites returns where a program's calls get a header before they are encrypted.

@@ -93,7 +93,7 @@ func Load(attach Attacher) func(runtime.Kernel) runtime.Driver {
 			d.signals.Slot, _ = k.Map(bpf.UsMapUsSignalCheck) // The program has.
 		}
 		k.Report(report.Feature{
-			Name: "attaching helpers", Detail: "to Node and JVM processes that are running",
+			Name: "attaching helpers", Detail: "to Node, JVM and .NET processes that are running",
 			Lost: "the parents of their calls", Remedy: "start them with underspan exec",
 		}, err)
 		return d

@@ -1,5 +1,5 @@
-"""Forks PROCESSES workers with CONNECTIONS connections each, to the addresses in BACKENDS. Each makes a call on all of its
-connections at once, and again when standard input closes."""
+"""Forks PROCESSES workers with CONNECTIONS connections each, to the addresses in BACKENDS. Each makes a call on all
+of its connections at once, and again when standard input closes."""
 
 import os
 import signal

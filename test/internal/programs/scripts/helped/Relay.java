@@ -26,9 +26,11 @@ import java.security.cert.CertificateFactory;
 import java.security.cert.X509Certificate;
 import java.security.spec.PKCS8EncodedKeySpec;
 import java.util.Base64;
+import java.util.Queue;
 import java.util.concurrent.BlockingQueue;
 import java.util.concurrent.Callable;
 import java.util.concurrent.CompletableFuture;
+import java.util.concurrent.ConcurrentLinkedQueue;
 import java.util.concurrent.Executor;
 import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
@@ -58,6 +60,7 @@ public final class Relay {
     private static final ScheduledExecutorService TIMER = Executors.newScheduledThreadPool(4);
     private static final ForkJoinPool FORK_JOIN = new ForkJoinPool(4);
     private static final BlockingQueue<Runnable> JOBS = new LinkedBlockingQueue<>();
+    private static final Queue<Runnable> SERIAL = new ConcurrentLinkedQueue<>();
     private static final boolean JAVA_8 = System.getProperty("java.version").startsWith("1.");
     private static final AtomicBoolean WORKING = new AtomicBoolean();
 
@@ -162,6 +165,18 @@ public final class Relay {
                     pool.execute(Relay::work);
                 }
                 return answer.thenApplyAsync(body -> body, after(50));
+            case "serial":
+                // One task runs whichever jobs have come by then.
+                SERIAL.add(call);
+                later.execute(() -> {
+                    for (Runnable job; (job = SERIAL.poll()) != null; ) {
+                        job.run();
+                    }
+                });
+                return answer.thenApplyAsync(body -> body, after(50));
+            case "thread":
+                new Thread(call).start();
+                return answer;
             case "late":
                 TIMER.schedule(call, 50, TimeUnit.MILLISECONDS);
                 return CompletableFuture.completedFuture("");

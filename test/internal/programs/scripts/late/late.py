@@ -1,4 +1,4 @@
-"""The Python service of programs/late-service, in FastAPI. Its background tasks are coroutines and functions in turn."""
+"""The Python service of programs/late-service, in FastAPI. Its background tasks are coroutines or functions."""
 
 import asyncio
 import itertools

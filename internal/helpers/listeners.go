@@ -2,6 +2,7 @@ package helpers
 
 import (
 	"bufio"
+	"context"
 	"encoding/binary"
 	"fmt"
 	"io"
@@ -60,6 +61,14 @@ func (t *target) listeners() (listeners []listener) {
 		}
 	}
 	return listeners
+}
+
+// awaitServer returns once the process listens or has served.
+func (t *target) awaitServer(ctx context.Context) error {
+	if len(t.listeners()) > 0 {
+		return nil
+	}
+	return t.AwaitServing(ctx)
 }
 
 func (t *target) isSocket(fd int) bool {
