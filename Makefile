@@ -20,7 +20,7 @@ manifests: ## Render deploy/kubernetes/ from the Helm chart
 	scripts/deps helm
 	scripts/manifests deploy/kubernetes
 
-generate: ## Rebuild the committed BPF objects, their bindings and the JVM's helper
+generate: ## Rebuild the committed BPF objects, their bindings and the helpers for the JVM and .NET
 	scripts/deps generate
 	go generate ./correlate ./probes/... ./internal/helpers
 

@@ -86,7 +86,7 @@ func (t *Tracer) loadCarriers() {
 		}, c.fionread)
 	}
 	t.optional(report.Feature{
-		Name: "helpers' headers", Detail: "Node and the JVM write traceparent where it cannot be inserted, as under TLS",
+		Name: "helpers' headers", Detail: "Node, the JVM and .NET write traceparent where it cannot be inserted, as under TLS",
 		Lost:   "their calls under TLS or on blocking sockets join their traces only at servers that an agent traces",
 		Remedy: remedy(noAnswers, "use Linux 5.10 or later, built with CONFIG_CGROUP_BPF"),
 	}, noAnswers)

@@ -49,7 +49,7 @@ type Options struct {
 	// ExtraBaggage is how many bytes of a request's baggage are passed on beyond the usual 1,024. More than 7,168
 	// counts as that, which makes W3C's limit.
 	ExtraBaggage int
-	// AttachHelpers lets the helpers be loaded into Node and JVM processes that are running.
+	// AttachHelpers lets the helpers be loaded into Node, JVM and .NET processes that are running.
 	AttachHelpers bool
 	// Propagation is "auto" (the default), "header", "tcp-option" or "off".
 	Propagation string

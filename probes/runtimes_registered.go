@@ -11,6 +11,7 @@ import (
 	"github.com/underspan/underspan/probes/internal/runtime/jvm"
 	"github.com/underspan/underspan/probes/internal/runtime/nginx"
 	"github.com/underspan/underspan/probes/internal/runtime/node"
+	"github.com/underspan/underspan/probes/internal/runtime/pgbouncer"
 	"github.com/underspan/underspan/probes/internal/runtime/php"
 	"github.com/underspan/underspan/probes/internal/runtime/ruby"
 )
@@ -24,6 +25,7 @@ var registered = listOf(
 	jvm.Runtime,
 	nginx.Runtime,
 	node.Runtime,
+	pgbouncer.Runtime,
 	php.Runtime,
 	ruby.Runtime,
 )

@@ -152,6 +152,8 @@ INLINE void drive_received(u32 slot, struct work *w)
 	bool opened;
 	struct conn *conn = conn_of(slot, w, &opened, true);
 
+	if ((!conn || conn->mode == MODE_SEEKING) && has_pooler())
+		ASK(current_model(w->pid), 0, reads, slot);
 	if (!conn)
 		return;
 	if (conn->transport == TRANSPORT_TCP && !w->tls &&

@@ -1,4 +1,4 @@
-// Hears the helpers in Node and JVM processes.
+// Hears the helpers in Node, JVM and .NET processes.
 //
 // A helper speaks by writing to /dev/null, which it has opened with O_DSYNC. No program has a use for that
 // flag there, so bytes that an application throws away are never taken for a message.

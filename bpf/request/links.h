@@ -10,8 +10,8 @@
 enum link_kind : u16 {
 	// Plaintext HTTP/1, by the sequence number of the request's first byte.
 	LINK_POSITION,
-	// By the sequence number of the connection's first byte, plus the stream's ID. HTTP/1 under TLS
-	// counts as stream 0, which is enough while one request is open at a time.
+	// By the sequence number of the connection's first byte, plus the stream's ID. HTTP/1 under TLS,
+	// and a database's protocol, count as stream 0, which is enough while one request is open at a time.
 	LINK_STREAM,
 	// By the client socket's generation in place of an address, and the stream's ID.
 	LINK_UNIX_STREAM,
@@ -42,6 +42,17 @@ struct {
 	__uint(value_size, sizeof(struct offers));
 	__uint(max_entries, 1);
 } us_offers SEC(".maps");
+
+// Set by the agent once it has met a pooler. Only such a server has a use for the links of a database's
+// calls.
+MAP(us_pooling, ARRAY, u32, u32, 1);
+
+INLINE bool has_pooler(void)
+{
+	u32 *pooling = bpf_map_lookup_elem(&us_pooling, &(u32){ 0 });
+
+	return pooling && *pooling;
+}
 
 // For how many ticks a link can wait for its request to be read.
 #define LINK_TICKS 60
@@ -99,7 +110,7 @@ INLINE struct link_key link_key(struct work *w, struct conn *conn)
 		return (struct link_key){ client ? w->generation : sock_generation(unix_peer(w->sk)), 0,
 					  LINK_UNIX_STREAM, w->stream_id };
 
-	bool by_stream = w->stream_id || w->tls;
+	bool by_stream = w->stream_id || w->tls || request_conn(conn)->clients_only;
 
 	if (by_stream && !request_conn(conn)->origin)
 		request_conn(conn)->origin =
@@ -120,12 +131,14 @@ GLOBAL int offer_link(u32 slot)
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
-	if (!conn || request_conn(conn)->clients_only || (w->transport == TRANSPORT_UNIX && !w->stream_id))
+	if (!conn || (request_conn(conn)->clients_only && !has_pooler()) ||
+	    (w->transport == TRANSPORT_UNIX && !w->stream_id))
 		return 0;
 
 	struct link_key key = link_key(w, conn);
 
-	if (w->event.context.source == SOURCE_APPLICATION || (w->tls && is_pipelined(w, conn))) {
+	if (w->event.context.source == SOURCE_APPLICATION ||
+	    ((w->tls || request_conn(conn)->clients_only) && is_pipelined(w, conn))) {
 		bpf_map_delete_elem(&us_links, &key);
 		return 0;
 	}

@@ -4,6 +4,7 @@
 #include "runtimes/haproxy.h"
 #include "runtimes/helpers.h"
 #include "runtimes/nginx.h"
+#include "runtimes/pgbouncer.h"
 #include "runtimes/php.h"
 #include "runtimes/python.h"
 #include "runtimes/ruby.h"

@@ -35,6 +35,8 @@ struct runtime_ops {
 	// As a server's request begins. Returns true if it has seen to request_work.service.execution, which
 	// is otherwise the thread.
 	bool (*serve)(struct work *w, struct conn *conn, const struct runtime *runtime);
+	// On a node with a pooler: as bytes are read that are not parsed, or not yet.
+	int (*reads)(u32 slot);
 	// After an operation in which such requests began. The last one is in work.event.
 	int (*has_read)(u32 slot);
 	// As a response leaves, other than in HTTP/2. Returns the name by which a reference finds the request

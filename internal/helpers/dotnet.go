@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"os"
 	"path"
 	"unicode/utf16"
 )
@@ -36,24 +37,13 @@ func AttachDotNet(ctx context.Context, p Process) (io.Closer, error) {
 	if err := errors.Join(errStat, errPID); err != nil {
 		return nil, err
 	}
-	dir, remove, err := t.makeDirectory()
-	if err != nil {
-		return nil, err
-	}
-	defer remove()
-	line, err := newLifeline(dir)
-	if err != nil {
-		return nil, err
-	}
-	name := assemblyName(pid)
 	socket := path.Join(cmp.Or(variable(t.env, "TMPDIR"), "/tmp"), fmt.Sprintf("dotnet-diagnostic-%d-%d-socket", pid, stat.Starttime))
-	if err = writeReadable(dir, name, assembly); err == nil {
-		err = seeThrough(ctx, func(ctx context.Context) error { return t.applyHook(ctx, socket, path.Join(dir.Name(), name)) })
-	}
-	if err != nil {
-		return nil, errors.Join(err, line.Close())
-	}
-	return line, nil
+	return t.lend(func(dir *os.File, _ *lifeline) error {
+		if err := writeReadable(dir, assemblyName(pid), assembly); err != nil {
+			return err
+		}
+		return seeThrough(ctx, func(ctx context.Context) error { return t.applyHook(ctx, socket, path.Join(dir.Name(), assemblyName(pid))) })
+	})
 }
 
 // assemblyName is also how the helper finds its lifeline.

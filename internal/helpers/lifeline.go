@@ -2,6 +2,7 @@ package helpers
 
 import (
 	"errors"
+	"io"
 	"io/fs"
 	"os"
 
@@ -38,6 +39,23 @@ func newLifeline(dir *os.File) (*lifeline, error) {
 		return nil, err
 	}
 	return l, nil
+}
+
+// lend makes a lifeline in a directory that the process can read, and returns it if load has put a helper to work there.
+func (t *target) lend(load func(dir *os.File, line *lifeline) error) (io.Closer, error) {
+	dir, remove, err := t.makeDirectory()
+	if err != nil {
+		return nil, err
+	}
+	defer remove()
+	line, err := newLifeline(dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := load(dir, line); err != nil {
+		return nil, errors.Join(err, line.Close())
+	}
+	return line, nil
 }
 
 func (l *lifeline) Close() error { return errors.Join(l.fifo.Close(), l.lock.Close()) }

@@ -209,23 +209,13 @@ func (n *nodeTarget) load(ctx context.Context) (_ io.Closer, err error) {
 			dir.Close()
 		}
 	}()
-	dir, remove, err := n.makeDirectory()
-	if err != nil {
-		return nil, err
-	}
-	defer remove()
-	line, err := newLifeline(dir)
-	if err != nil {
-		return nil, err
-	}
-	// The helper reads this byte as it starts, which tells the visitor so.
-	if _, err = line.fifo.Write([]byte{0}); err == nil {
-		err = n.sendVisitor(ctx, dir, func() (errand, error) { return n.plan(ctx, len(marked) > 0) })
-	}
-	if err != nil {
-		return nil, errors.Join(err, line.Close())
-	}
-	return line, nil
+	return n.lend(func(dir *os.File, line *lifeline) error {
+		// The helper reads this byte as it starts, which tells the visitor so.
+		if _, err := line.fifo.Write([]byte{0}); err != nil {
+			return err
+		}
+		return n.sendVisitor(ctx, dir, func() (errand, error) { return n.plan(ctx, len(marked) > 0) })
+	})
 }
 
 // plan makes the checks once more, as the turn may have been long in coming. wasSignalled says that an earlier visitor

@@ -190,19 +190,9 @@ func wakeNode(ctx context.Context, t *target) (io.Closer, error) {
 		return nil, err
 	}
 
-	dir, remove, err := t.makeDirectory()
-	if err != nil {
-		return nil, err
-	}
-	defer remove()
-	line, err := newLifeline(dir)
-	if err != nil {
-		return nil, err
-	}
-	if err := t.post(ctx, mailbox, fmt.Sprintf("(require) => (%s)(require, undefined, %q)%s", nodeHelper, dir.Name(), letterEnd)); err != nil {
-		return nil, errors.Join(err, line.Close())
-	}
-	return line, nil
+	return t.lend(func(dir *os.File, _ *lifeline) error {
+		return t.post(ctx, mailbox, fmt.Sprintf("(require) => (%s)(require, undefined, %q)%s", nodeHelper, dir.Name(), letterEnd))
+	})
 }
 
 // post returns once the process has run a letter. One that a killed agent has left is given its time first, as the

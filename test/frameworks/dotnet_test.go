@@ -1,9 +1,11 @@
 package frameworks
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
@@ -51,4 +53,43 @@ func dotnetCommand(t *testing.T, major int) h.Command {
 	c := in(dir, dotnet, filepath.Join("out", "Shop.dll"))
 	c.Env = append(env, "TMPDIR="+temporary)
 	return c
+}
+
+func TestDotNetsHelperComesAndGoes(t *testing.T) {
+	h.Long(t)
+	s := newStage(t)
+	closed := dotnetCommand(t, 8)
+	closed.Name, closed.Env = "closed", append(closed.Env, "DOTNET_EnableDiagnostics=0")
+	s.start(t, closed)
+	app := s.start(t, dotnetCommand(t, 8))
+	r := &run{row: row{service: "Shop", route: "/users/{name}/orders/{id}", without: []kind{sqlCall, redisCall}}, load: app.Load}
+	r.warmUp(t)
+
+	for range 3 {
+		r.agent = s.Agent(t)
+		r.agent.IgnoreSpans()
+		if got := r.send(t, loads[0]); got.linked() != "100%" || got.declared != got.requests {
+			t.Errorf("got %+v", got)
+		}
+		if note := r.agent.Attached(t, "closed", "dotnet").Note; !strings.Contains(note, "DOTNET_EnableDiagnostics") {
+			t.Errorf("the note is %q", note)
+		}
+		r.request(t, 16, 200, func(i int) string {
+			if i == 100 {
+				r.agent.Kill()
+			}
+			return "/users/ann/orders/1"
+		})
+		h.Eventually(t, func() error {
+			for _, id := range app.Threads(t) {
+				if name, _ := os.ReadFile(fmt.Sprintf("/proc/%d/task/%d/comm", app.PID, id)); string(name) == "underspan\n" {
+					return errors.New("the helper's thread is still there")
+				}
+			}
+			return nil
+		})
+	}
+	if out := app.Stdout.String(); app.Stderr.String() != "" || strings.Contains(out, "warn:") || strings.Contains(out, "fail:") {
+		t.Errorf("it printed %s%s", out, app.Stderr.String())
+	}
 }

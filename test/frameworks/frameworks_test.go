@@ -131,7 +131,9 @@ func (r *run) measure(t *testing.T) string {
 		}
 		got := r.send(t, l)
 		for k, c := range got.calls {
-			if c.linked*1000 < c.made*999 && !kind(k).in(r.unlinked) {
+			// Those are the first on a TLS connection that is older than the agent.
+			excused := min(c.made-c.seen, int(r.agent.Status(t).Losses.Requests["socket_unknown"]))
+			if (c.linked+excused)*1000 < c.made*999 && !kind(k).in(r.unlinked) {
 				t.Errorf("%s: only %d of %d %v calls have their parent; %d have no span", l.name, c.linked, c.made, kind(k), c.made-c.seen)
 			}
 		}

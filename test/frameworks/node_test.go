@@ -1,6 +1,8 @@
 package frameworks
 
 import (
+	"fmt"
+	"path/filepath"
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
@@ -29,6 +31,12 @@ func init() {
 		}
 		addRows(r.row)
 	}
+	addRows(row{runtime: "Node", name: "Express 5, mysql2", service: "mysql", route: route, without: []kind{httpCall, redisCall}, start: func(t *testing.T, s *stage) *h.Process {
+		database, c := h.Outside.MariaDB(t), nodeCommand(t, "mysql.cjs")
+		database.Await(t)
+		c.Env = []string{"DATABASE_URL=" + database.URL, fmt.Sprint("FIRST_SLOW_ID=", firstSlowID)}
+		return s.start(t, c)
+	}})
 	addRows(row{runtime: "Node", name: "Next.js", service: "next-shop", route: "/users/[name]/orders/[id]", start: func(t *testing.T, s *stage) *h.Process {
 		dir := installed(t, "next-shop", "next", npmInstall+"; node_modules/.bin/next build")
 		return s.start(t, in(dir, h.Tool(t, "node"), "node_modules/.bin/next", "start", "-H", "127.0.0.1", "-p", "$PORT", "--keepAliveTimeout", "600000"))
@@ -37,4 +45,14 @@ func init() {
 
 func nodeCommand(t *testing.T, script string) h.Command {
 	return in(installed(t, "node-shop", "node", npmInstall), h.Tool(t, "node"), script)
+}
+
+func TestExpressRoutesAreRebuilt(t *testing.T) {
+	helper, err := filepath.Abs("../../internal/helpers/node/express.cjs")
+	h.Check(t, err)
+	c := nodeCommand(t, "mounts.cjs")
+	c.Args = append(c.Args, helper)
+	if p := h.Outside.Start(t, c); p.Wait(t) != 0 {
+		t.Error(p.Stderr.String())
+	}
 }

@@ -46,7 +46,7 @@ func newWorld(t *testing.T) *world {
 	}
 	w := &world{fence: h.NewFence(t)}
 	// Redis is traced too, and must get no span for its own side of a call.
-	w.postgres, w.mariadb, w.redis = &server{h.Outside.Postgres(t)}, startMariaDB(t, h.Outside), &server{w.fence.Redis(t)}
+	w.postgres, w.mariadb, w.redis = &server{h.Outside.Postgres(t)}, &server{h.Outside.MariaDB(t)}, &server{w.fence.Redis(t)}
 	python := func(name, script string) *h.Process {
 		return w.fence.Start(t, h.Command{Name: name, Args: []string{h.Tool(t, h.Python), "testdata/" + script, name}}).Ready(t)
 	}

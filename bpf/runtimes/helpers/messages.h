@@ -1,4 +1,4 @@
-// What the helpers in Node and JVM processes say. A message names sockets by the writer's own descriptors, so
+// What the helpers in Node, the JVM and .NET say. A message names sockets by the writer's own descriptors, so
 // it cannot be about another process's.
 #pragma once
 

@@ -34,7 +34,7 @@ resourceAttributes: {}
 # With false, the agent has only the capabilities below.
 privileged: true
 capabilities: [BPF, PERFMON, NET_ADMIN, SYS_PTRACE, DAC_READ_SEARCH]
-# For attaching helpers to Node and the JVM. They are left out if config.attach_helpers is false.
+# For attaching helpers to Node, the JVM and .NET. They are left out if config.attach_helpers is false.
 helperCapabilities: [SYS_ADMIN, KILL, SETUID, SETGID, CHOWN, DAC_OVERRIDE]
 # Before Linux 5.11 add SYS_RESOURCE. Before 6.10, Go's parents and TLS need SYS_ADMIN too.
 extraCapabilities: []

@@ -58,6 +58,12 @@ type UsBudget struct {
 	CapDue   uint64
 }
 
+type UsBufferKey struct {
+	_       structs.HostLayout
+	Address uint64
+	Pid     uint64
+}
+
 type UsCalibration struct {
 	_            structs.HostLayout
 	Token        uint64
@@ -213,6 +219,13 @@ type UsExecution struct {
 	Id   uint64
 	Pid  uint32
 	Kind uint32
+}
+
+type UsFiller struct {
+	_          structs.HostLayout
+	Sk         uint64
+	Generation uint32
+	Pad        uint32
 }
 
 type UsGoPath struct {
@@ -828,6 +841,7 @@ const (
 	UsRuntimeModelRUNS_JVM        UsRuntimeModel = 5
 	UsRuntimeModelRUNS_DOTNET     UsRuntimeModel = 10
 	UsRuntimeModelRUNS_NGINX      UsRuntimeModel = 6
+	UsRuntimeModelRUNS_PGBOUNCER  UsRuntimeModel = 11
 	UsRuntimeModelRUNS_PHP        UsRuntimeModel = 9
 	UsRuntimeModelRUNS_CPYTHON    UsRuntimeModel = 3
 	UsRuntimeModelRUNS_RUBY       UsRuntimeModel = 8
@@ -958,6 +972,8 @@ const (
 	UsMapUsOffers            = "us_offers"
 	UsMapUsOrder             = "us_order"
 	UsMapUsPolicy            = "us_policy"
+	UsMapUsPooledBuffers     = "us_pooled_buffers"
+	UsMapUsPooling           = "us_pooling"
 	UsMapUsPorts             = "us_ports"
 	UsMapUsProcs             = "us_procs"
 	UsMapUsProxies           = "us_proxies"
@@ -1202,6 +1218,8 @@ type UsMapSpecs struct {
 	UsOffers            *ebpf.MapSpec `ebpf:"us_offers"`
 	UsOrder             *ebpf.MapSpec `ebpf:"us_order"`
 	UsPolicy            *ebpf.MapSpec `ebpf:"us_policy"`
+	UsPooledBuffers     *ebpf.MapSpec `ebpf:"us_pooled_buffers"`
+	UsPooling           *ebpf.MapSpec `ebpf:"us_pooling"`
 	UsPorts             *ebpf.MapSpec `ebpf:"us_ports"`
 	UsProcs             *ebpf.MapSpec `ebpf:"us_procs"`
 	UsProxies           *ebpf.MapSpec `ebpf:"us_proxies"`
@@ -1294,6 +1312,8 @@ type UsMaps struct {
 	UsOffers            *ebpf.Map `ebpf:"us_offers"`
 	UsOrder             *ebpf.Map `ebpf:"us_order"`
 	UsPolicy            *ebpf.Map `ebpf:"us_policy"`
+	UsPooledBuffers     *ebpf.Map `ebpf:"us_pooled_buffers"`
+	UsPooling           *ebpf.Map `ebpf:"us_pooling"`
 	UsPorts             *ebpf.Map `ebpf:"us_ports"`
 	UsProcs             *ebpf.Map `ebpf:"us_procs"`
 	UsProxies           *ebpf.Map `ebpf:"us_proxies"`
@@ -1356,6 +1376,8 @@ func (m *UsMaps) Close() error {
 		m.UsOffers,
 		m.UsOrder,
 		m.UsPolicy,
+		m.UsPooledBuffers,
+		m.UsPooling,
 		m.UsPorts,
 		m.UsProcs,
 		m.UsProxies,

@@ -9,7 +9,8 @@ import requests
 
 POOL_SIZE = int(os.environ["POOL_SIZE"])
 session = requests.Session()
-cache = redis.Redis(connection_pool=redis.BlockingConnectionPool.from_url(os.environ["REDIS_URL"], max_connections=POOL_SIZE))
+pool = redis.BlockingConnectionPool.from_url(os.environ["REDIS_URL"], max_connections=POOL_SIZE)
+cache = redis.Redis(connection_pool=pool)
 
 
 @functools.cache

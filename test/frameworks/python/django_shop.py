@@ -24,8 +24,9 @@ settings.configure(
         "django.middleware.csrf.CsrfViewMiddleware",
     ],
     DATABASES={"default": {
-        "ENGINE": "django.db.backends.postgresql", "NAME": url.path[1:], "USER": url.username, "PASSWORD": url.password,
-        "HOST": url.hostname, "PORT": url.port, "CONN_MAX_AGE": 0 if pool else None, "OPTIONS": {"sslmode": "disable", **pool},
+        "ENGINE": "django.db.backends.postgresql", "NAME": url.path[1:],
+        "USER": url.username, "PASSWORD": url.password, "HOST": url.hostname, "PORT": url.port,
+        "CONN_MAX_AGE": 0 if pool else None, "OPTIONS": {"sslmode": "disable", **pool},
     }},
 )
 

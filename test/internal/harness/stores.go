@@ -90,6 +90,26 @@ func (p Place) Postgres(t *testing.T) *Store {
 	return s
 }
 
+// MariaDB starts MariaDB, and does not wait for it.
+func (p Place) MariaDB(t *testing.T) *Store {
+	t.Helper()
+	Tool(t, "/usr/sbin/mariadbd")
+	s := p.Store(t, `
+		small='--innodb=OFF --default-storage-engine=Aria --default-tmp-storage-engine=Aria --aria-pagecache-buffer-size=8M'
+		mariadb-install-db --no-defaults --datadir=$PWD/data --skip-test-db --skip-name-resolve $small >&2
+		exec /usr/sbin/mariadbd --no-defaults --datadir=$PWD/data $small --bind-address=127.0.0.1 --port=$PORT --skip-name-resolve \
+			--socket=$PWD/socket --init-file=$PWD/init.sql --ssl-cert=$PWD/identity.pem --ssl-key=$PWD/identity.pem --max-allowed-packet=128M`,
+		map[string]string{"init.sql": fmt.Sprintf(`
+			CREATE DATABASE shop;
+			CREATE TABLE shop.items (name text);
+			CREATE USER app IDENTIFIED BY '%s';
+			GRANT ALL ON shop.* TO app;
+			CREATE DEFINER = app PROCEDURE shop.twice(word text) BEGIN SELECT word; SELECT word; END;
+		`, StorePassword)})
+	s.URL = fmt.Sprintf("mysql://app:%s@%s/shop", StorePassword, s.Addr)
+	return s
+}
+
 // Redis starts Redis, and does not wait for it.
 func (p Place) Redis(t *testing.T) *Store {
 	t.Helper()
