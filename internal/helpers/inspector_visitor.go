@@ -29,7 +29,7 @@ const (
 	// loader stays in the process, and every later agent reads it. It has a queue, as two agents may be attaching at
 	// once, and the last helper that was compiled.
 	loader           = `Symbol.for("underspan.loader")`
-	deliveringScript = `(delivery) => {
+	deliveringScript = `(...delivery) => {
   if (!(` + loader + ` in process)) Object.defineProperty(process, ` + loader + `, { value: { deliveries: [] } });
   process[` + loader + `].deliveries.push(delivery);
 }`
@@ -196,10 +196,11 @@ func (v *visitor) visit(state inspectorState, load bool) error {
 		return !errors.Is(err, os.ErrDeadlineExceeded), nil
 	}
 	if load {
-		// V8 keeps each text that it has compiled. So the helper goes as a value, and is compiled only if it is another.
+		// V8 keeps each text that it has compiled, and compiles each argument. So the helper is one by itself, which is
+		// the same from every agent of this version.
 		if err := send("Runtime.callFunctionOn", map[string]any{
 			"executionContextId": mainContext, "functionDeclaration": deliveringScript, "silent": true,
-			"arguments": []map[string]any{{"value": []string{nodeHelper, v.dir.Name()}}},
+			"arguments": []map[string]any{{"value": nodeHelper}, {"value": v.dir.Name()}},
 		}); err != nil {
 			return err
 		}

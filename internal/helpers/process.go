@@ -271,7 +271,7 @@ func (t *target) makeDirectoryIn(home string) (*os.File, func(), error) {
 	pid, _ := t.ownPID() // If it has ended, no file gets that name.
 	remove := func() {
 		// Whatever cannot be removed is small, and among temporary files.
-		for _, file := range []string{nodeLifeline, jvmLifeline, jarName, assemblyName(pid)} {
+		for _, file := range []string{nodeLifeline, jvmLifeline, scriptName, jarName, assemblyName(pid)} {
 			_ = unix.Unlinkat(fd, file, 0)
 		}
 		_ = unix.Unlinkat(at, name, unix.AT_REMOVEDIR)

@@ -191,7 +191,12 @@ func wakeNode(ctx context.Context, t *target) (io.Closer, error) {
 	}
 
 	return t.lend(func(dir *os.File, _ *lifeline) error {
-		return t.post(ctx, mailbox, fmt.Sprintf("(require) => (%s)(require, undefined, %q)%s", nodeHelper, dir.Name(), letterEnd))
+		// V8 keeps each text that it has compiled, so what differs from one agent to the next is kept apart.
+		if err := writeReadable(dir, scriptName, []byte(nodeHelper)); err != nil {
+			return err
+		}
+		const letter = `(require) => require("vm").runInThisContext(require("fs").readFileSync(%q, "utf8"), "underspan-helper")(require, undefined, %q)`
+		return t.post(ctx, mailbox, fmt.Sprintf(letter+letterEnd, path.Join(dir.Name(), scriptName), dir.Name()))
 	})
 }
 
