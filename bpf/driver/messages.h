@@ -49,9 +49,12 @@ INLINE void place_call(u32 slot, struct work *w, struct conn *conn, bool asks)
 	w->stream_id = 0;
 	// A link that goes by the connection alone is for the request that has an answer due, and of a
 	// request that has none it is unknown how long it is served. So such a one counts as pipelined.
-	conn->asked += !asks;
+	bool unlinked = !asks && !request_conn(conn)->clients_only;
+
+	conn->asked += unlinked;
 	place_request(slot, w, conn, PROTOCOL_TCP);
-	conn->asked -= !asks;
+	conn->asked -= unlinked;
+	request_conn(conn)->round_calls += request_conn(conn)->round_calls < MAX_ROUND_CALLS;
 	conn->pid = w->pid;
 	request_conn(conn)->serving = false;
 	barrier();
@@ -110,8 +113,10 @@ GLOBAL int report_message(u32 slot)
 	    ((ending & MESSAGE_STRAYS) || ((ending & MESSAGE_ANSWERS) && conn->asked == conn->answered)))
 		report_position(w->sk, 0);
 	barrier();
-	if (ending & MESSAGE_ASKS)
+	if (ending & MESSAGE_ASKS) {
 		conn->asked++;
+		request_conn(conn)->round_calls = 0;
+	}
 	if ((ending & MESSAGE_REQUEST) == MESSAGE_REQUEST && conn->role == ROLE_CLIENT &&
 	    !request_conn(conn)->clients_only)
 		plan_carrier(slot, 0, false);

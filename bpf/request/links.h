@@ -7,11 +7,14 @@
 // A TCP option has no room for a stream's ID, so the span's ID holds this much of it, XORed with the trace's.
 #define STREAM_BITS 0xffffULL
 
+// A database's call takes its place in its round for a stream's ID. From this one on it has no link.
+#define MAX_ROUND_CALLS 64
+
 enum link_kind : u16 {
 	// Plaintext HTTP/1, by the sequence number of the request's first byte.
 	LINK_POSITION,
-	// By the sequence number of the connection's first byte, plus the stream's ID. HTTP/1 under TLS,
-	// and a database's protocol, count as stream 0, which is enough while one request is open at a time.
+	// By the sequence number of the connection's first byte, plus the stream's ID. HTTP/1 under TLS
+	// counts as stream 0, which is enough while one request is open at a time.
 	LINK_STREAM,
 	// By the client socket's generation in place of an address, and the stream's ID.
 	LINK_UNIX_STREAM,
@@ -105,10 +108,11 @@ INLINE struct link_key tcp_link_key(const struct endpoints *ends, enum role role
 INLINE struct link_key link_key(struct work *w, struct conn *conn)
 {
 	bool client = conn->role == ROLE_CLIENT;
+	u32 stream = request_conn(conn)->clients_only ? request_conn(conn)->round_calls : w->stream_id;
 
 	if (w->transport == TRANSPORT_UNIX)
 		return (struct link_key){ client ? w->generation : sock_generation(unix_peer(w->sk)), 0,
-					  LINK_UNIX_STREAM, w->stream_id };
+					  LINK_UNIX_STREAM, stream };
 
 	bool by_stream = w->stream_id || w->tls || request_conn(conn)->clients_only;
 
@@ -116,7 +120,7 @@ INLINE struct link_key link_key(struct work *w, struct conn *conn)
 		request_conn(conn)->origin =
 			client ? tcp_first_sent_position(w->sk) : tcp_first_position(w->sk);
 	return tcp_link_key(&w->event.endpoints, conn->role, by_stream ? LINK_STREAM : LINK_POSITION,
-			    by_stream ? request_conn(conn)->origin + (w->stream_id & STREAM_BITS)
+			    by_stream ? request_conn(conn)->origin + (stream & STREAM_BITS)
 				      : head_of(w)->position);
 }
 
@@ -131,8 +135,8 @@ GLOBAL int offer_link(u32 slot)
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
-	if (!conn || (request_conn(conn)->clients_only && !has_pooler()) ||
-	    (w->transport == TRANSPORT_UNIX && !w->stream_id))
+	if (!conn || (request_conn(conn)->clients_only ? !has_pooler()
+						       : w->transport == TRANSPORT_UNIX && !w->stream_id))
 		return 0;
 
 	struct link_key key = link_key(w, conn);

@@ -95,6 +95,8 @@ struct request_conn {
 	u32 origin;
 	// No server has spans in this protocol, so no link is offered.
 	bool clients_only;
+	// How many calls have come since the last message that asks for an answer.
+	u8 round_calls;
 	struct sharing sharing;
 
 	// For HTTP/2: the latest stream, how many are open, and how many of those have been counted as lost.

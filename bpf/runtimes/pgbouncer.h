@@ -20,7 +20,9 @@ struct filler {
 MAP(us_pooled_buffers, LRU_HASH, struct buffer_key, struct filler, 4096);
 
 struct pgbouncer_work {
-	struct context call;
+	// That of the link for the first call in the client's round, if the write has a client.
+	struct link_key key;
+	bool has_client;
 };
 
 PART(work, pgbouncer);
@@ -35,30 +37,14 @@ GLOBAL int pgbouncer_reads(u32 slot)
 	return 0;
 }
 
-// Takes the one call that the other end of a socket waits for.
-INLINE void take_pooled_call(struct work *w, u64 sk, struct context *call)
+INLINE struct link_key key_of_client(u64 sk)
 {
-	if (sock_transport(sk) == TRANSPORT_UNIX) {
-		u64 peer_sk = unix_peer(sk);
-		struct conn *peer = find_conn(peer_sk);
-
-		if (peer && peer->role == ROLE_CLIENT && peer->asked - peer->answered == 1 &&
-		    peer->generation == sock_generation(peer_sk))
-			*call = request_conn(peer)->context;
-		return;
-	}
-
 	struct endpoints ends __attribute__((aligned(8))) = {};
 
+	if (sock_transport(sk) == TRANSPORT_UNIX)
+		return (struct link_key){ sock_generation(unix_peer(sk)), 0, LINK_UNIX_STREAM, 0 };
 	tcp_endpoints(sk, &ends);
-
-	struct link_key key = tcp_link_key(&ends, ROLE_SERVER, LINK_STREAM, tcp_first_position(sk));
-	struct context *link = offered_link(&key, w->now);
-
-	if (link) {
-		*call = *link;
-		bpf_map_delete_elem(&us_links, &key);
-	}
+	return tcp_link_key(&ends, ROLE_SERVER, LINK_STREAM, tcp_first_position(sk));
 }
 
 GLOBAL int pgbouncer_refer(u32 slot, u32 dialing)
@@ -68,7 +54,7 @@ GLOBAL int pgbouncer_refer(u32 slot, u32 dialing)
 	if (!w)
 		return 0;
 
-	struct context *call = &pgbouncer_work(w)->call;
+	struct pgbouncer_work *own = pgbouncer_work(w);
 	struct buffer_key key = { w->cursor.base, w->pid };
 	struct conn *conn = dialing ? NULL : find_conn(w->sk);
 	// A reply leaves from a buffer that a server has filled, unnoted.
@@ -76,22 +62,30 @@ GLOBAL int pgbouncer_refer(u32 slot, u32 dialing)
 		conn && (conn->protocol || socket_role(w->sk, conn->transport, false) == ROLE_CLIENT);
 	struct filler *filler = to_server ? bpf_map_lookup_elem(&us_pooled_buffers, &key) : NULL;
 
-	call->id = 0;
-	if (filler && filler->generation == sock_generation(filler->sk))
-		take_pooled_call(w, filler->sk, call);
+	own->has_client = filler && filler->generation == sock_generation(filler->sk);
+	if (filler && own->has_client)
+		own->key = key_of_client(filler->sk);
 	return 0;
 }
 
 // It also has queries of its own, so the thread rule is never applied.
 INLINE bool pgbouncer_at_call(struct work *w, const struct runtime *runtime, bool dialing)
 {
-	struct context *call = &pgbouncer_work(w)->call;
+	struct conn *conn = !dialing && pgbouncer_work(w)->has_client ? find_conn(w->sk) : NULL;
 
-	if (!dialing && call->id && call->source != SOURCE_APPLICATION) {
-		*found_of(w) = *call;
-		found_of(w)->source = SOURCE_SAME_NODE;
+	if (!conn || request_conn(conn)->round_calls == MAX_ROUND_CALLS)
+		return true;
+
+	struct link_key key = pgbouncer_work(w)->key;
+
+	key.position += request_conn(conn)->round_calls;
+
+	struct context *link = offered_link(&key, w->now);
+
+	if (link) {
+		*found_of(w) = *link;
+		bpf_map_delete_elem(&us_links, &key);
 	}
-	call->id = 0;
 	return true;
 }
 

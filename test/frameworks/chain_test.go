@@ -37,7 +37,7 @@ func TestAChainOfFrameworksIsOneTrace(t *testing.T) {
 	send(0, 200)
 	agent := s.Agent(t)
 	agent.IgnoreSpans()
-	agent.Tolerate("statement_unknown")
+	agent.Tolerate("statement_unknown", "attach_failed") // As in the rows of Python.
 	// The first call on each of Django's older connections has only the TCP option, which ends at the balancer.
 	send(200, 100)
 
