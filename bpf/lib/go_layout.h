@@ -37,6 +37,9 @@ enum go_router_kind : u32 {
 	GO_ROUTERS
 };
 
+// A power of two, so that a mask bounds an index for the verifier.
+#define ROUTER_SLOTS 8
+
 enum router_path : u32 {
 	ROUTER_CONTEXT,
 	ROUTER_SEEN,
@@ -81,5 +84,5 @@ struct go_layout {
 	u32 jobs_key, job_sites;
 	struct code_range own_code[MAX_OWN_CODE], grpc_spawner;
 	struct go_streams streams[GO_STACKS];
-	struct go_router routers[GO_ROUTERS];
+	struct go_router routers[ROUTER_SLOTS];
 };

@@ -135,6 +135,9 @@ func (m *member) clientSpans(t *testing.T, agent *h.Agent, n int) map[string]*h.
 func (m *member) check(t *testing.T, near, far *h.Agent) {
 	const full = 5000
 	n := h.Rounds(full, 300, 40)
+	if m.joined {
+		n = min(n, 500) // These take turns at few workers.
+	}
 	calls := m.load(t, n)
 	clients := m.clientSpans(t, near, n)
 	var arrivals map[string]arrival

@@ -23,12 +23,11 @@ struct pooled_match {
 // By request. That of an HTTP/1 connection stays until the next, so the oldest make room.
 MAP(us_go_matches, LRU_HASH, struct request_id, struct pooled_match, 8192);
 
-INLINE const struct go_router *find_router(u32 pid, u64 kind)
+INLINE const struct go_router *find_router(u32 pid, u32 kind)
 {
 	const struct go_layout *go = go_layout(pid);
 
-	barrier_var(kind);
-	return go && kind < GO_ROUTERS ? &go->routers[kind] : NULL;
+	return go ? &go->routers[BOUND(kind, ROUTER_SLOTS - 1)] : NULL;
 }
 
 // Follows a router's path from go_work.args, and leaves in go_work.pattern the word that it leads to and the
@@ -37,9 +36,8 @@ GLOBAL int follow_router(u32 slot, u32 kind, u32 which)
 {
 	struct work *w = find_work(slot);
 	const struct go_router *router = w ? find_router(w->pid, kind) : NULL;
-	u64 index = which;
+	u64 index = BOUND(which, 7);
 
-	barrier_var(index);
 	if (!w || !router || index >= ROUTER_PATHS)
 		return 0;
 

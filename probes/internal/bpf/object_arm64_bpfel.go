@@ -815,7 +815,7 @@ type UsRuntime struct {
 			ClientConn    UsGoPath
 			ClientKey     UsGoPath
 		}
-		Routers [6]struct {
+		Routers [8]struct {
 			_     structs.HostLayout
 			Code  uint32
 			Paths [5]UsGoPath
