@@ -19,10 +19,11 @@ struct join_request {
 // Puts the type into the object's BTF.
 const struct join_request join_types SEC(".rodata.types");
 
-// Not us_events, where a request would wait behind traffic until the next call has gone.
+// Not us_events, where a request would wait behind traffic until the next call has gone. It has room
+// for 32,768, as all connections may ask at once after an install.
 struct {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);
-	__uint(max_entries, 64 << 10);
+	__uint(max_entries, 512 << 10);
 } us_joins SEC(".maps");
 
 // The agent borrows the socket's descriptor. If the application closes its own meanwhile, the socket stays in

@@ -25,22 +25,24 @@ func TestAJVMIsRefusedWithACause(t *testing.T) {
 			java := func(name string, options ...string) h.Command {
 				return strainedJava(t, version, name, backend, append(options, "-XX:+ExitOnOutOfMemoryError"))
 			}
-			h.Check(t, os.WriteFile(file, []byte("-XX:+DisableAttachMechanism -XX:+PerfDisableSharedMem"), 0o644))
-			fromFile := "@" + file
+			options, fromFile := "-XX:+DisableAttachMechanism -XX:+PerfDisableSharedMem", "@"+file
 			if version == 8 {
-				fromFile = "-XX:VMOptionsFile=" + file
+				options, fromFile = strings.ReplaceAll(options, "-XX:", ""), "-XX:Flags="+file
 			}
+			h.Check(t, os.WriteFile(file, []byte(options), 0o644))
 			var (
 				forbidding  = startJava(t, place, java("forbidding", fromFile))
 				full        = startJava(t, place, java("full", "-XX:MaxMetaspaceSize=32m"))
 				roomy       = startJava(t, place, java("roomy", "-XX:MaxMetaspaceSize=64m"))
 				descriptors = startJava(t, place, prefixed(java("descriptors"), h.Tool(t, "prlimit"), "--nofile=256"))
-				conns       = map[*h.Process]*h.Conn{}
+				// It takes no descriptor to answer this.
+				state = h.Request{Path: "/state/"}
+				conns = map[*h.Process]*h.Conn{}
 			)
 			for _, service := range []*h.Process{forbidding, full, roomy, descriptors} {
 				service.Ready(t).Load(t, 4, 20, func(int) h.Request { return h.Request{Path: "/pool/echo/"} })
 				conns[service] = service.Connect(t)
-				conns[service].Do(t, h.Request{Path: "/pool/echo/"})
+				conns[service].Do(t, state)
 			}
 			h.Check(t, os.Remove(file))
 			strain(t, full, "fill metaspace")
@@ -52,7 +54,7 @@ func TestAJVMIsRefusedWithACause(t *testing.T) {
 				forbidding: "DisableAttachMechanism", full: "limit of bytes of metaspace", descriptors: "limit of descriptors", roomy: "",
 			} {
 				awaitNote(t, agent, service, cause)
-				conns[service].Do(t, h.Request{Path: "/pool/echo/"}).Echo(t)
+				mentions(t, string(conns[service].Do(t, state).Answer), fmt.Sprint(`"following":`, cause == ""))
 				expectQuiet(t, service)
 			}
 			t.Logf("the helper took %d kB of metaspace", (command(t, roomy, "metaspace")-before)>>10)

@@ -126,12 +126,14 @@ func TestNodeIsRefusedWithACause(t *testing.T) {
 		envFile, prlimit := filepath.Join(t.TempDir(), "env"), h.Tool(t, "prlimit")
 		h.Check(t, os.WriteFile(envFile, []byte("NODE_OPTIONS=--inspect-port=0.0.0.0:9229\n"), 0o644))
 		threads, pids := limitedBy(t, place, "pids", node("threads", ""))
+		// Some builds forbid setuid while they may use io_uring.
+		user := prefixed(node("user", "user"), "env", "UV_USE_IO_URING=0")
 		inner := place.Below(t)
 		start := func(c h.Command) *h.Process { return inner.Start(t, c) }
 		handler, removed := start(worker("handler")), start(worker("default"))
 		causes := map[*h.Process]string{
 			start(prefixed(node("descriptors", "descriptors"), prlimit, "--nofile=128")): "limit of descriptors",
-			start(prefixed(node("user", "user"), prlimit, "--nproc=8")):                  "limit of threads for its user",
+			start(prefixed(user, prlimit, "--nproc=8")):                                  "limit of threads for its user",
 			start(node("title", "title", "--inspect-port=0.0.0.0:9229")):                 `would open on "0.0.0.0"`,
 			start(node("taken", "taken", "--inspect-port=9400")):                         "port is taken",
 			start(node("hidden", "title", "--inspect-publish-uid=stderr")):               "hides its inspector",
