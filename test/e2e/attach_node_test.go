@@ -126,14 +126,11 @@ func TestNodeIsRefusedWithACause(t *testing.T) {
 		envFile, prlimit := filepath.Join(t.TempDir(), "env"), h.Tool(t, "prlimit")
 		h.Check(t, os.WriteFile(envFile, []byte("NODE_OPTIONS=--inspect-port=0.0.0.0:9229\n"), 0o644))
 		threads, pids := limitedBy(t, place, "pids", node("threads", ""))
-		// Some builds forbid setuid while they may use io_uring.
-		user := prefixed(node("user", "user"), "env", "UV_USE_IO_URING=0")
 		inner := place.Below(t)
 		start := func(c h.Command) *h.Process { return inner.Start(t, c) }
 		handler, removed := start(worker("handler")), start(worker("default"))
 		causes := map[*h.Process]string{
 			start(prefixed(node("descriptors", "descriptors"), prlimit, "--nofile=128")): "limit of descriptors",
-			start(prefixed(user, prlimit, "--nproc=8")):                                  "limit of threads for its user",
 			start(node("title", "title", "--inspect-port=0.0.0.0:9229")):                 `would open on "0.0.0.0"`,
 			start(node("taken", "taken", "--inspect-port=9400")):                         "port is taken",
 			start(node("hidden", "title", "--inspect-publish-uid=stderr")):               "hides its inspector",
@@ -144,6 +141,11 @@ func TestNodeIsRefusedWithACause(t *testing.T) {
 		}
 		if help := h.Outside.Run(t, node("", "").Args[0], "--help"); strings.Contains(help, "--env-file") {
 			causes[start(node("env-file", "", "--env-file="+envFile))] = `would open on "0.0.0.0"`
+		}
+		// A build with a libuv that may use io_uring forbids setuid.
+		const trySetuid = `try { process.setuid(65533); console.log("allowed") } catch {}`
+		if strings.Contains(h.Outside.Run(t, node("", "").Args[0], "-e", trySetuid), "allowed") {
+			causes[start(prefixed(node("user", "user"), prlimit, "--nproc=8"))] = "limit of threads for its user"
 		}
 		for service := range causes {
 			service.Ready(t)
