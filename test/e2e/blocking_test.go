@@ -364,13 +364,17 @@ func TestBlockingClientsAreUndisturbed(t *testing.T) {
 	// start has the agent meet each client in the middle of a body.
 	start := func() {
 		relayUntouched(t, golang, "/echo/warm")
-		for _, w := range callers {
+		// An emulated agent can take longer to start than the minute after which these two give up.
+		held := slices.DeleteFunc(slices.Clone(callers), func(w *waiter) bool {
+			return h.Guest && (w.Name == "ruby-net-http" || w.Name == "php-streams")
+		})
+		for _, w := range held {
 			inSizedBody.hold(t, w)
 		}
 		agent = fence.Agent(t, "--attach-helpers=false")
 		agent.IgnoreSpans()
 		agent.Tolerate("position_unknown")
-		for _, w := range callers {
+		for _, w := range held {
 			inSizedBody.release(t, w)
 		}
 	}
