@@ -7,11 +7,11 @@ import (
 
 func TestAttachHelpersIsASwitchOrARuntime(t *testing.T) {
 	for _, c := range []struct{ args, environ, file, want string }{
-		{"", "", "", "node jvm"},
+		{"", "", "", "node jvm dotnet"},
 		{"", "", "attach_helpers: false", ""},
 		{"", "", "attach-helpers: off", ""},
 		{"", "UNDERSPAN_ATTACH_HELPERS=0", "attach_helpers: true", ""},
-		{"--attach-helpers", "", "attach_helpers: false", "node jvm"},
+		{"--attach-helpers", "", "attach_helpers: false", "node jvm dotnet"},
 		{"--attach-helpers=Node", "", "", "node"},
 		{"", "UNDERSPAN_ATTACH_HELPERS=jvm,node", "", "jvm node"},
 	} {

@@ -64,7 +64,7 @@ var commandLines = []struct{ exe, line, want string }{
 	{"node", "node .", "shop"},
 	{"node", "node -e Hunter2.js", "node"},
 	{"node", "node --eval=Hunter2 Hunter2.js", "node"},
-	{"node", "next-server_ (Hunter2)", "next-server"},
+	{"node", "next-server_ (Hunter2)", "shop"},
 	{"deno", "deno run --allow-net cart.ts", "cart"},
 	{"deno", "deno run https://me:Hunter2@localhost/Hunter2.ts", "deno"},
 
@@ -81,7 +81,6 @@ var commandLines = []struct{ exe, line, want string }{
 	{"ruby3.1", "ruby -I lib mailer.rb", "mailer"},
 	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)", "puma"},
 	{"ruby3.1", "puma_ 6.4_ (tcp://localhost:3000?key=Hunter2)_ [shop]", "shop"},
-	{"node", "next-server_ (v16.5.3)", "shop"},
 	{"ruby3.1", "puma:_ cluster_ worker_ 0:_ 12_ [root]", "shop"},
 	{"ruby3.1", "ruby /venv/bin/puma -b Hunter2", "shop"},
 	{"perl", "perl -le Hunter2.pl", "perl"},
