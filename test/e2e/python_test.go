@@ -135,8 +135,13 @@ func TestPythonRightParentOrNone(t *testing.T) {
 		}
 		run.route = "/mixed"
 		run.warmUp(t)
-		for _, route := range []string{"/worker", "/spawned", "/threadpool", "/traded"} {
+		for _, route := range []string{"/worker", "/spawned", "/threadpool"} {
 			run.expectLinked(t, route, 0)
+		}
+		// A request that happens to run its own closure is linked, and any other link is wrong.
+		run.route = "/traded"
+		if got := run.send(t, 16, 64); got.linked == got.calls {
+			t.Error("no closure was traded")
 		}
 		run.expectLinked(t, "/mixed", 64)
 		if note := run.agent.Attached(t, run.service, "cpython").Note; !strings.Contains(note, "under gevent") {

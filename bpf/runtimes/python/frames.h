@@ -248,6 +248,18 @@ INLINE bool python_own_loop(u32 pid, const struct python_thread *thread, u64 las
 	return false;
 }
 
+// How many variables and cells a frame has. What follows them is its stack, and from 3.11 on the next frame.
+INLINE u32 python_variables(const struct python_layout *layout, u64 code)
+{
+	if (!layout->position_unit)
+		return user_word(code + layout->code_arguments + PYTHON_CODE_VARIABLES);
+
+	u64 names = code + layout->code_constants + PYTHON_CODE_FREE_NAMES;
+
+	return user_word(code + layout->code_locals) + user_word(user_word(names) + PYTHON_OBJECT_SIZE) +
+	       user_word(user_word(names + 8) + PYTHON_OBJECT_SIZE);
+}
+
 // Whether a closure has been made by another call of the function that runs in a frame, and so has none of
 // that one's cells.
 GLOBAL int python_is_foreign(u32 pid, u64 frame, u64 function)
@@ -259,9 +271,10 @@ GLOBAL int python_is_foreign(u32 pid, u64 frame, u64 function)
 		return false;
 
 	u64 cell = user_word(cells + layout->tuple_items);
+	u32 variables = python_variables(layout, python_code(layout, frame));
 
 #pragma nounroll
-	for (u32 i = 0; i < 64; i++) {
+	for (u32 i = 0; i < 64 && i < variables; i++) {
 		if (python_local(layout, frame, i) == cell)
 			return false;
 	}

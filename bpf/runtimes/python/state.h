@@ -12,7 +12,6 @@
 #define PYTHON_BUILTIN_SELF 24
 #define PYTHON_STATE_NEXT 8
 #define PYTHON_CONTEXT_OUTER 16
-#define PYTHON_CONTEXT_OUTER 16
 #define PYTHON_CONTEXT_VARS 24
 #define PYTHON_CONTEXT_ENTERED 40
 #define PYTHON_FUTURE_CALLBACK 24
@@ -20,6 +19,10 @@
 #define PYTHON_FUTURE_CALLBACKS 40
 // How far the count of keyword-only arguments lies after that of the others.
 #define PYTHON_CODE_KEYWORDS 8
+// From 3.11 on, how far the count of all variables and cells lies after that of the arguments.
+#define PYTHON_CODE_VARIABLES 20
+// Before 3.11, how far the names of the free variables lie after the constants. Those of the cells are next.
+#define PYTHON_CODE_FREE_NAMES 24
 #define PYTHON_LIST_ITEMS 24
 // Where a bound method and a functools.partial have their function, and the callback that wakes a task in 3.9
 // has that task.
