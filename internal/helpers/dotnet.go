@@ -42,7 +42,9 @@ func AttachDotNet(ctx context.Context, p Process) (io.Closer, error) {
 		if err := writeReadable(dir, assemblyName(pid), assembly); err != nil {
 			return err
 		}
-		return seeThrough(ctx, func(ctx context.Context) error { return t.applyHook(ctx, socket, path.Join(dir.Name(), assemblyName(pid))) })
+		return seeThrough(ctx, func(ctx context.Context) error {
+			return t.applyHook(ctx, socket, path.Join(dir.Name(), assemblyName(pid)))
+		})
 	})
 }
 
