@@ -1,7 +1,6 @@
 package helpers
 
 import (
-	"bufio"
 	"context"
 	"encoding/binary"
 	"fmt"
@@ -12,6 +11,8 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/underspan/underspan/internal/tcptable"
 )
 
 // maxAnswer bounds what is read from a process in answer to a request.
@@ -76,19 +77,13 @@ func (t *target) isSocket(fd int) bool {
 	return strings.HasPrefix(link, "socket:")
 }
 
-// readListening notes the address of each listener in a table like /proc/net/tcp, by its inode number. Listeners
-// come first there.
+// readListening notes the address of each listener in a table like /proc/net/tcp, by its inode number.
 func readListening(table io.Reader, addresses map[uint64]netip.AddrPort) {
-	lines := bufio.NewScanner(table)
-	for lines.Scan(); lines.Scan(); {
+	for local, number := range tcptable.Listening(table) {
 		var ip []byte
 		var port uint16
 		var inode uint64
-		fields := strings.Fields(lines.Text())
-		if len(fields) < 10 || fields[3] != "0A" {
-			return
-		}
-		if _, err := fmt.Sscanf(fields[1]+" "+fields[9], "%x:%x %d", &ip, &port, &inode); err != nil {
+		if _, err := fmt.Sscanf(local+" "+number, "%x:%x %d", &ip, &port, &inode); err != nil {
 			continue
 		}
 		for i := 0; i+4 <= len(ip); i += 4 {

@@ -20,8 +20,6 @@ import (
 // Bounds on the variables that are read from a process's memory.
 const maxVariables, maxVariable = 1024, 4096
 
-const wordSize = 8
-
 var libcName = regexp.MustCompile(`^(libc[.-]|ld-musl-)`)
 
 // MovedEnviron returns the variables of a process that has moved them to make room for a title: those that it has now, and
@@ -99,12 +97,12 @@ func firstEnviron(pid uint32, memory io.ReaderAt) uint64 {
 	if count == 0 || count > maxBlock {
 		return 0
 	}
-	return base + wordSize*(count+2)
+	return base + WordSize*(count+2)
 }
 
 // wordAt returns 0 for an address that cannot be read.
 func wordAt(memory io.ReaderAt, address uint64) uint64 {
-	var word [wordSize]byte
+	var word [WordSize]byte
 	_, _ = memory.ReadAt(word[:], int64(address))
 	return binary.LittleEndian.Uint64(word[:])
 }
@@ -113,7 +111,7 @@ func wordAt(memory io.ReaderAt, address uint64) uint64 {
 func stringsAt(memory io.ReaderAt, array uint64) (all []string) {
 	buffer := make([]byte, maxVariable)
 	for i := range uint64(maxVariables) {
-		address := wordAt(memory, array+wordSize*i)
+		address := wordAt(memory, array+WordSize*i)
 		if address == 0 {
 			break
 		}

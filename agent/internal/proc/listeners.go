@@ -1,12 +1,13 @@
 package proc
 
 import (
-	"bufio"
 	"io"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
+
+	"github.com/underspan/underspan/internal/tcptable"
 )
 
 // Listeners returns those of pids that hold a listening TCP socket on one of ports.
@@ -45,23 +46,13 @@ func readListening(table string, ports []uint16, sockets map[string]bool) bool {
 	return true
 }
 
-// listeningInodes reads a table like /proc/net/tcp. The kernel lists listeners first, so it stops at
-// the first connection, of which a busy machine has hundreds of thousands.
+// listeningInodes returns those of a table's listeners that are on one of ports.
 func listeningInodes(table io.Reader, ports []uint16) []string {
-	const (
-		localColumn, stateColumn, inodeColumn = 1, 3, 9
-		listening                             = "0A"
-	)
 	var inodes []string
-	lines := bufio.NewScanner(table)
-	for lines.Scan(); lines.Scan(); {
-		fields := strings.Fields(lines.Text())
-		if len(fields) <= inodeColumn || fields[stateColumn] != listening {
-			break
-		}
-		_, hex, _ := strings.Cut(fields[localColumn], ":")
+	for local, inode := range tcptable.Listening(table) {
+		_, hex, _ := strings.Cut(local, ":")
 		if port, err := strconv.ParseUint(hex, 16, 16); err == nil && slices.Contains(ports, uint16(port)) {
-			inodes = append(inodes, fields[inodeColumn])
+			inodes = append(inodes, inode)
 		}
 	}
 	return inodes
