@@ -1,6 +1,7 @@
 package app
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -44,21 +45,38 @@ func (f *kafkaFront) client(r *http.Request, role string, more ...kgo.Opt) (*kgo
 	return client, func() { f.clients.put(kind, client) }, err
 }
 
+// batched tells a record's sender when the record is in a batch. A client that is new to a topic holds records back
+// until it knows the partitions, and if it is flushing by then, it sends the first while it still adds the others.
+type batched struct{}
+
+func (batched) OnProduceRecordPartitioned(record *kgo.Record, _ int32) {
+	record.Context.Value(batched{}).(chan struct{}) <- struct{}{}
+}
+
 // produce sends one batch, with a record for each traceparent in the query.
 func (f *kafkaFront) produce(r *http.Request) (string, error) {
-	client, release, err := f.client(r, "producer", kgo.ManualFlushing())
+	client, release, err := f.client(r, "producer", kgo.ManualFlushing(), kgo.WithHooks(batched{}))
 	if err != nil {
 		return "", err
 	}
 	defer release()
 	value := []byte(strings.Repeat(Secret, number(r, "size", 200)/len(Secret)))
 	outcome := kgo.AbortingFirstErrPromise(client)
+	added := make(chan struct{}, len(r.Form["traceparent"]))
+	ctx := context.WithValue(r.Context(), batched{}, added)
 	for _, traceparent := range r.Form["traceparent"] {
 		record := &kgo.Record{Topic: r.PathValue("topic"), Partition: int32(number(r, "partition", 0)), Key: []byte(Secret), Value: value}
 		if record.Headers = []kgo.RecordHeader{{Key: "token", Value: []byte(Secret)}}; traceparent != "" {
 			record.Headers = append(record.Headers, kgo.RecordHeader{Key: "traceparent", Value: []byte(traceparent)})
 		}
-		client.Produce(r.Context(), record, outcome.Promise())
+		client.Produce(ctx, record, outcome.Promise())
+	}
+	for range cap(added) {
+		select {
+		case <-added:
+		case <-ctx.Done():
+			return "", ctx.Err()
+		}
 	}
 	if err := client.Flush(r.Context()); err != nil {
 		return "", err
