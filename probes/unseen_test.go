@@ -130,3 +130,28 @@ for _ in range(2):
 		t.Errorf("the requests ended with %q, want %q", ends, want)
 	}
 }
+
+// gRPC's C core reads into what is left of its last buffer, and then into a new one.
+func TestFramesAreFoundAcrossTheBuffersOfARead(t *testing.T) {
+	responses := 0
+	for _, e := range needStage(t).python(t, `
+def headers(block):
+    return bytes([0, 0, len(block), 1, 5, 0, 0, 0, 7]) + block
+update = bytes([0, 0, 4, 8, 0, 0, 0, 0, 0, 0, 0, 0, 9])
+for left in 1, 5, 11, 15:
+    client, server = pair()
+    mmsg(client, update)
+    mmsg(server, b"\xff")
+    client.recv(1000)
+    client.sendall(headers(b"\x82\x86\x84"))
+    mmsg(server, update + headers(b"\x88"))
+    client.recvmsg_into([bytearray(left), bytearray(1000)])
+`) {
+		if e.Kind == event.Response {
+			responses++
+		}
+	}
+	if responses != 4 {
+		t.Errorf("%d of 4 streams have a response", responses)
+	}
+}

@@ -113,6 +113,28 @@ GLOBAL int refill_window(u32 slot, u32 limit)
 	return STEP_ON;
 }
 
+// Adds the start of the next buffer to a window that holds the end of one. Returns whether it has grown.
+GLOBAL int extend_window(u32 slot)
+{
+	struct work *w = find_work(slot);
+
+	if (!w || w->cursor.len || !w->cursor.vector_len || w->skip || w->end > WINDOW - SMALL_WINDOW ||
+	    !next_buffer(&w->cursor))
+		return false;
+
+	u64 len = min(min(w->cursor.len, w->left), SMALL_WINDOW);
+
+	if (!len || bpf_probe_read_user(w->window + BOUND(w->end, WINDOW - 1), BOUND(len, WINDOW - 1),
+					(void *)w->cursor.base))
+		return false;
+	w->end += len;
+	w->cursor.base += len;
+	w->cursor.len -= len;
+	w->left -= len;
+	w->position += len;
+	return true;
+}
+
 // Whether refill_window would have nothing to do.
 INLINE bool is_drained(const struct work *w)
 {

@@ -97,6 +97,12 @@ GLOBAL int starts_with_frames(u32 slot)
 	return frames >= 3 || (frames && (at == w->end || w->end - w->at == FRAME_HEADER_LEN));
 }
 
+// A read's first buffer can be what an earlier read left of it, and so end anywhere.
+INLINE bool operation_starts_with_frames(u32 slot)
+{
+	return starts_with_frames(slot) || (extend_window(slot) && starts_with_frames(slot));
+}
+
 INLINE void expect(struct http2 *h, enum http2_phase phase, u8 bytes)
 {
 	h->phase = phase;
@@ -147,7 +153,7 @@ GLOBAL int http2_begin_at_frame(u32 slot)
 	struct work *w = find_work(slot);
 	struct conn *conn = w ? find_conn(w->sk) : NULL;
 
-	if (!conn || !starts_with_frames(slot) || (conn->proven && w->window[3] != FRAME_SETTINGS))
+	if (!conn || !operation_starts_with_frames(slot) || (conn->proven && w->window[3] != FRAME_SETTINGS))
 		return false;
 	http2_begin(w, conn);
 	expect(http2_of(w), HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
@@ -168,7 +174,7 @@ GLOBAL int http2_seek(u32 slot)
 
 	if (at_start ? text[0] == 'P' : w->end - w->at >= 16 && STARTS_WITH(text, "PRI * HTTP/2.0\r\n")) {
 		pass_preface(w, conn, 0);
-	} else if (at_start || starts_with_frames(slot)) {
+	} else if (at_start || operation_starts_with_frames(slot)) {
 		expect(http2_of(w), HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
 	} else {
 		// The next operation may start at a frame, unless this one holds the end of a stream.
