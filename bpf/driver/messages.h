@@ -32,6 +32,7 @@ GLOBAL int note_user(u32 slot)
 	}
 	if (s->asker == user) {
 		s->strangers = 0;
+		s->own_reads += s->own_reads < LENT;
 		return 0;
 	}
 

@@ -5,7 +5,11 @@
 #include "request/executions.h"
 
 // One is not enough: pgx leaves a read to a new goroutine in a COPY, and after a slow write.
-#define MAX_STRANGERS 2
+#define FEW_STRANGERS 2
+// That goroutine can read the next answer too. It may on a connection whose askers have read more answers
+// than a login has.
+#define MAX_STRANGERS 4
+#define LENT 8
 
 // Takes back the parent in found_of(w) if it may be only that of the writer.
 GLOBAL int doubt_shared(u32 slot)
@@ -28,7 +32,7 @@ GLOBAL int doubt_shared(u32 slot)
 		s->overlapped |= !process || process->serving > 1;
 	}
 	s->waiting = found_of(w)->id;
-	if (s->overlapped || s->strangers >= MAX_STRANGERS)
+	if (s->overlapped || s->strangers >= (s->own_reads < LENT ? FEW_STRANGERS : MAX_STRANGERS))
 		found_of(w)->source = guess(find_process(w->pid));
 	return 0;
 }

@@ -65,6 +65,8 @@ struct sharing {
 	// How many times in a row another has read the answer. In Go that is the goroutine with this ID.
 	u32 reader;
 	u8 strangers;
+	// How many answers their askers have read, up to LENT.
+	u8 own_reads;
 	// The calls of two requests have been open at once.
 	bool overlapped;
 };

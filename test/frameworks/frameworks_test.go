@@ -61,8 +61,6 @@ type row struct {
 
 	// unlinked has the calls that need no parent.
 	unlinked []kind
-	// patchy has the calls of which one in a hundred may have none.
-	patchy []kind
 	// guessed lets its route be a guess.
 	guessed bool
 	// tolerated are the losses and faults that it makes the agent count.
@@ -135,9 +133,6 @@ func (r *run) measure(t *testing.T) string {
 		for k, c := range got.calls {
 			// Those are the first on a TLS connection that is older than the agent.
 			excused := min(c.made-c.seen, int(r.agent.Status(t).Losses.Requests["socket_unknown"]))
-			if kind(k).in(r.patchy) {
-				excused += (c.made + 99) / 100
-			}
 			if (c.linked+excused)*1000 < c.made*999 && !kind(k).in(r.unlinked) {
 				t.Errorf("%s: only %d of %d %v calls have their parent; %d have no span", l.name, c.linked, c.made, kind(k), c.made-c.seen)
 			}

@@ -24,7 +24,7 @@ func init() {
 		{row{name: "echo 5, database/sql", service: "go-echo5", route: colons}, "echo5", nil},
 		{row{name: "gorilla/mux, database/sql", service: "go-gorilla", route: braces}, "gorilla", []string{strip, "-buildmode=pie"}},
 	} {
-		r.runtime, r.patchy = "Go", []kind{sqlCall}
+		r.runtime = "Go"
 		r.start = func(t *testing.T, s *stage) *h.Process {
 			program := filepath.Join(t.TempDir(), r.service)
 			build := exec.Command("go", append(append([]string{"build", "-buildvcs=false", "-o", program}, r.flags...), "./"+r.folder)...)

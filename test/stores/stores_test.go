@@ -130,6 +130,7 @@ func (w *world) pooledLoads() []namedLoad {
 		row("pgx, TLS", w.golang, "pgx", encrypted, pgxSteps, postgres),
 		row("pgx, Unix", w.golang, "pgx", w.postgresURL("host="+w.postgres.Dir+"&port="+w.postgres.Port()), pgxSteps,
 			local(postgres, w.postgres.Dir+"/.s.PGSQL."+w.postgres.Port())),
+		row("pgx, slow writes", w.golang, "pgx-stalling", plain, func(mark int) []step { return pgxSteps(mark)[:5] }, postgres),
 		row("psycopg2", w.threads, "psycopg2", plain, textSteps("42P01"), postgres),
 		row("psycopg2, TLS", w.threads, "psycopg2", encrypted, textSteps("42P01"), postgres),
 		row("asyncpg", w.asyncio, "asyncpg", plain, asyncpgSteps, postgres),

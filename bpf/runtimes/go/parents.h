@@ -448,8 +448,10 @@ INLINE bool go_at_call(struct work *w, const struct runtime *runtime, bool diali
 		return true;
 	}
 
-	bool noted = w->sk && take_note(w, dialing ? NOTE_DIAL : NOTE_CALL,
-					dialing ? calling_goroutine(go) : w->first_buffer);
+	// A note that was never taken may name a buffer that another protocol's client has by now.
+	bool noted = w->sk && (dialing || w->event.protocol != PROTOCOL_TCP) &&
+		     take_note(w, dialing ? NOTE_DIAL : NOTE_CALL,
+			       dialing ? calling_goroutine(go) : w->first_buffer);
 
 	if (!noted && reference_of(w)->known)
 		take_referred(reference_of(w), found_of(w));

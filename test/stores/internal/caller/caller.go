@@ -25,7 +25,8 @@ type runner func(context.Context, plan.Step) (int, error)
 
 var (
 	drivers = map[string]func(plan.Pool) (runner, error){
-		"pgx": openPgx, "mysql": openMySQL, "go-redis": openRedis, "combining": openCombining, "raw": openRaw,
+		"pgx": openPgx, "pgx-stalling": openPgx, "mysql": openMySQL,
+		"go-redis": openRedis, "combining": openCombining, "raw": openRaw,
 	}
 	// pools holds the function that returns each one's runner.
 	pools sync.Map

@@ -3,8 +3,10 @@ package caller
 import (
 	"context"
 	"database/sql"
+	"net"
 	"strings"
 	"sync"
+	"time"
 
 	_ "github.com/go-sql-driver/mysql" // It registers itself.
 	"github.com/jackc/pgx/v5"
@@ -12,6 +14,20 @@ import (
 
 	"github.com/underspan/underspan/test/stores/internal/plan"
 )
+
+// stallingConn is now and then slow to return from a write, as on a busy machine. pgx then starts a goroutine that
+// reads this reply and the next.
+type stallingConn struct {
+	net.Conn
+	writes int
+}
+
+func (c *stallingConn) Write(data []byte) (int, error) {
+	if c.writes++; c.writes%16 == 0 {
+		defer time.Sleep(30 * time.Millisecond)
+	}
+	return c.Conn.Write(data)
+}
 
 // openPgx has the ways simple, unnamed, pipeline and copy. Its usual one keeps prepared statements.
 func openPgx(p plan.Pool) (runner, error) {
@@ -21,6 +37,12 @@ func openPgx(p plan.Pool) (runner, error) {
 	}
 	// A ping would be a call that depends on timing.
 	config.MaxConns, config.ShouldPing = int32(p.Size), func(context.Context, pgxpool.ShouldPingParams) bool { return false }
+	if p.Driver == "pgx-stalling" {
+		config.ConnConfig.DialFunc = func(ctx context.Context, network, address string) (net.Conn, error) {
+			conn, err := new(net.Dialer).DialContext(ctx, network, address)
+			return &stallingConn{Conn: conn}, err
+		}
+	}
 	pool, err := pgxpool.NewWithConfig(context.Background(), config)
 	return func(ctx context.Context, step plan.Step) (n int, err error) {
 		text, args := step.Calls[0][0], anys(step.Calls[0][1:])
