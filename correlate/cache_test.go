@@ -89,8 +89,12 @@ func TestTheAttributeCacheChangesNoSpan(t *testing.T) {
 		} else if known && len(start) > 0 {
 			reused++
 		}
-		starts[got.Cached], got.Cached = start, span.CacheRef{}
-		if want := forgetful.spans[i]; !reflect.DeepEqual(got, want) {
+		starts[got.Cached], got.Cached = slices.Clone(start), span.CacheRef{}
+		want := forgetful.spans[i]
+		for _, attrs := range [][]span.Attr{got.Attrs, want.Attrs} {
+			slices.SortFunc(attrs, func(a, b span.Attr) int { return strings.Compare(a.Key, b.Key) })
+		}
+		if !reflect.DeepEqual(got, want) {
 			t.Fatalf("span %d:\ngot  %+v\nwant %+v", i, got, want)
 		}
 	}

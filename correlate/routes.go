@@ -27,10 +27,9 @@ func (c *Correlator) pattern(e *event.Event) {
 	}
 }
 
-// addRoute names an HTTP span, whose name so far is its method, after its route if it has one.
-func (c *Correlator) addRoute(r *request) {
+// addRoute names an HTTP span, whose name so far is its method, after its route, which it returns or nil.
+func (c *Correlator) addRoute(r *request) (found *route.Route) {
 	s, key := &r.span, attrs.Route
-	var found *route.Route
 	if s.Kind == span.Server {
 		found = c.servedRoute(r)
 	} else if c.routes.NamesCalls() {
@@ -45,6 +44,7 @@ func (c *Correlator) addRoute(r *request) {
 	if c.http.Paths == conf.PathsAsRoutes {
 		replacePath(s, found)
 	}
+	return found
 }
 
 // replacePath puts a route, which may be nil, in place of a span's path.
@@ -77,8 +77,7 @@ func (c *Correlator) servedRoute(r *request) *route.Route {
 		// Its name is still its method.
 		request.Pattern = c.routes.Declare(event.WholeRoute, router(r.span.Name, attrs.Find(&r.span, attrs.URLPath)))
 	}
-	// Another entry may have taken the place of this one meanwhile.
-	if r.span.Cached != (span.CacheRef{}) && r.Entry.Ref == r.span.Cached {
+	if r.hasEntry() {
 		request.Recent = &r.Entry.Served
 		if found := c.routes.Again(&request); found != nil {
 			return found

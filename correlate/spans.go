@@ -5,6 +5,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/underspan/underspan/correlate/internal/attrcache"
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/httpconv"
 	"github.com/underspan/underspan/correlate/internal/sql"
@@ -83,11 +84,17 @@ func addNetwork(b *attrs.Builder, role span.Kind, ends *event.Endpoints) {
 	}
 }
 
+// hasEntry reports whether r.Entry is r's own in the attribute cache. Another may have taken its place meanwhile.
+func (r *request) hasEntry() bool {
+	return r.span.Cached != (span.CacheRef{}) && r.Entry.Ref == r.span.Cached
+}
+
 // end emits r.
 func (c *Correlator) end(r *request, ended int64) {
 	s, failure := &r.span, r.Failure
 	// The duration comes from the boot clock alone, so no step of the wall clock changes it.
 	s.End = s.Start + max(ended-r.began, 0)
+	before := len(s.Attrs)
 	if r.Status != 0 {
 		failure = cmp.Or(failure, httpconv.AddStatus(s, r.Status))
 	}
@@ -97,7 +104,9 @@ func (c *Correlator) end(r *request, ended int64) {
 		s.Attrs, _ = c.builder.Finish()
 	}
 	if s.Protocol == span.HTTP {
-		c.addRoute(r)
+		if found := c.addRoute(r); r.hasEntry() && r.Status != 0 && len(r.ResponseHead) == 0 {
+			r.Entry.Complete(s, attrcache.Outcome{Status: r.Status, Route: found, Added: len(s.Attrs) - before})
+		}
 	} else if s.Protocol == span.Database && sql.LostTables(s) {
 		c.lost[statementCut].Add(1)
 	}

@@ -2,8 +2,8 @@ package span
 
 import "sync/atomic"
 
-// CacheSlots is the size of the attribute cache. It bounds what each stage remembers of its entries.
-const CacheSlots = 1024
+// CacheSlots bounds what each stage remembers of the attribute cache, whose entries have two slots each.
+const CacheSlots = 2048
 
 // CacheRef refers to an entry of the attribute cache. It stands for the attributes that a span starts with, so that a stage
 // can reuse what it made of them for an earlier span. The zero value stands for none. Whoever changes or removes one of

@@ -16,14 +16,17 @@ import (
 // MaxText bounds the bytes of an entry's key, and those of its attributes.
 const MaxText = 384
 
+// Each entry has a slot for the request alone, and one for the request with its usual outcome.
+const entries = span.CacheSlots / 2
+
 var seed = maphash.MakeSeed()
 
-// Cache has span.CacheSlots entries. The zero value is empty.
+// Cache is empty as a zero value.
 type Cache struct {
 	// missed has, for each slot, the hash of the key that was last looked for there in vain, or 0 after a hit. A
 	// description is kept the second time, so that paths which never come again do not push out those that do.
-	missed [span.CacheSlots]uint64
-	slots  [span.CacheSlots]*Entry
+	missed [entries]uint64
+	slots  [entries]*Entry
 	// key and unkept are scratch memory.
 	key    []byte
 	unkept Entry
@@ -48,9 +51,38 @@ type Entry struct {
 	// Served is the route that such requests have had.
 	Served route.Recent
 
+	slot  int
 	key   []byte
 	attrs []span.Attr
 	size  int
+
+	// whole stands for attrs and those of the usual outcome.
+	whole         span.CacheRef
+	usual, latest Outcome
+}
+
+// Outcome is all that decides the attributes which a span gains from its response.
+type Outcome struct {
+	Status int
+	Route  *route.Route
+	// Added is their number.
+	Added int
+}
+
+// Complete takes a span that starts with the entry's attributes and ends with those of an outcome. If that is the usual
+// one, or has now come twice in a row, it joins the two groups, and makes the span's CacheRef stand for both.
+func (e *Entry) Complete(s *span.Span, o Outcome) {
+	again := o == e.latest
+	if e.latest = o; o != e.usual {
+		if !again {
+			return
+		}
+		e.usual, e.whole = o, span.NewCacheRef(entries+e.slot, e.Ref.Len+o.Added)
+	}
+	for to, from := e.Ref.Len, len(s.Attrs)-e.usual.Added; from < len(s.Attrs); to, from = to+1, from+1 {
+		s.Attrs[to], s.Attrs[from] = s.Attrs[from], s.Attrs[to]
+	}
+	s.Cached = e.whole
 }
 
 // Key starts the key of a request with what its socket contributes. The port of a server's client does not.
@@ -87,7 +119,7 @@ func (c *Cache) Describe(b *attrs.Builder, key []byte, ends *event.Endpoints, de
 	at, again := 0, false
 	if c.key = key; len(key) <= MaxText {
 		hash := maphash.Bytes(seed, key)
-		at = int(hash % span.CacheSlots)
+		at = int(hash % entries)
 		if e := c.slots[at]; e != nil && string(e.key) == string(key) {
 			c.missed[at] = 0
 			b.AddAll(e.attrs, e.size)
@@ -112,7 +144,7 @@ func (c *Cache) keep(at int, described []span.Attr, size int) *Entry {
 	}
 	clear(e.attrs)
 	*e = Entry{
-		Description: c.unkept.Description, Ref: span.NewCacheRef(at, len(described)),
+		Description: c.unkept.Description, Ref: span.NewCacheRef(at, len(described)), slot: at,
 		key: append(e.key[:0], c.key...), attrs: append(e.attrs[:0], described...), size: size,
 	}
 	c.slots[at], c.missed[at] = e, 0
