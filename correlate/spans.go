@@ -26,6 +26,7 @@ var sources = [256]struct {
 	event.FromGoContext:       {"go_context", false},
 	event.FromForwardedHeader: {"forwarded_header", false},
 	event.FromPythonTask:      {"python_task", false},
+	event.FromTask:            {"tokio_task", false},
 	event.FromHelper:          {"helper", false},
 	event.FromProxy:           {"proxy", false},
 	event.FromParentProcess:   {"parent_process", true},

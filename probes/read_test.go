@@ -173,7 +173,7 @@ func TestConstantsMatchTheKernels(t *testing.T) {
 		"THREAD": event.FromThread, "GOROUTINE": event.FromGoroutine, "GO_CONTEXT": event.FromGoContext,
 		"FORWARDED_HEADER": event.FromForwardedHeader, "APPLICATION": event.FromApplication,
 		"PYTHON_TASK": event.FromPythonTask, "HELPER": event.FromHelper, "PROXY": event.FromProxy, "PARENT_PROCESS": event.FromParentProcess,
-		"GUESSED": event.FromGuess, "GUESSED_PROCESS": event.FromGuessedProcess,
+		"GUESSED": event.FromGuess, "GUESSED_PROCESS": event.FromGuessedProcess, "TASK": event.FromTask,
 	})
 	checkEnum(t, spec.Types, "role", "ROLE_", map[string]span.Kind{"SERVER": span.Server, "CLIENT": span.Client})
 	checkEnum(t, spec.Types, "protocol", "PROTOCOL_", map[string]span.Protocol{

@@ -14,6 +14,7 @@ import (
 	"github.com/underspan/underspan/probes/internal/runtime/pgbouncer"
 	"github.com/underspan/underspan/probes/internal/runtime/php"
 	"github.com/underspan/underspan/probes/internal/runtime/ruby"
+	"github.com/underspan/underspan/probes/internal/runtime/tokio"
 )
 
 var registered = listOf(
@@ -28,6 +29,7 @@ var registered = listOf(
 	pgbouncer.Runtime,
 	php.Runtime,
 	ruby.Runtime,
+	tokio.Runtime,
 )
 
 func listOf[T any](all ...T) []T { return all }

@@ -14,7 +14,8 @@ golangci=$cache/golangci-lint-$golangci_version/golangci-lint
 dotnet_sdk=dotnet=8.0.408
 helm_version=4.2.0
 helm_home=$cache/helm-$helm_version
-PATH=$PATH:$helm_home/bin
+rust_version=1.95
+PATH=$cache/rust-1/bin:$PATH:$helm_home/bin
 
 # Patterns for `sources`. Tests need no type hints.
 python_source=('*.py' ':!test' ':!*/testdata/*')

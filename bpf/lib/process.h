@@ -50,10 +50,15 @@ INLINE u32 selected_pid(void)
 	return find_process(pid) ? pid : 0;
 }
 
-// Returns the address of the registers with which the current task entered the kernel.
+// Returns the address of the registers with which a thread last entered the kernel.
+INLINE u64 regs_of_thread(u64 task)
+{
+	return (u64)FIELD(task_struct, task, stack) + settings.regs_offset;
+}
+
 INLINE u64 user_regs(void)
 {
-	return (u64)FIELD(task_struct, bpf_get_current_task(), stack) + settings.regs_offset;
+	return regs_of_thread(bpf_get_current_task());
 }
 
 // Returns where the first executable segment of the current process's program was loaded.

@@ -135,6 +135,7 @@ enum source : u8 {
 	SOURCE_PARENT_PROCESS,
 	SOURCE_GUESSED,
 	SOURCE_GUESSED_PROCESS,
+	SOURCE_TASK,
 };
 
 // What a call's context has left with.

@@ -19,8 +19,8 @@ struct workload {
 // An entry here is either a thread's, which lasts as long as that does, or one request's alone. So none is
 // deleted while another CPU adds to it.
 MAP(us_executions, HASH, struct execution, struct workload, 65536);
-// The goroutines that read requests other than as net/http's do. No hook sees one end, so the oldest make
-// room.
+// The tasks that read requests, and the goroutines that do so other than as net/http's do. No hook sees one
+// end, so the oldest make room.
 MAP(us_readers, LRU_HASH, struct execution, struct workload, 16384);
 
 // Only an execution context itself enters its requests.

@@ -27,7 +27,8 @@ enum execution_kind : u32 {
 	EXECUTION_THREAD,
 	EXECUTION_GOROUTINE,
 	EXECUTION_GO_CONTEXT,
-	EXECUTION_HEADER
+	EXECUTION_HEADER,
+	EXECUTION_TASK,
 };
 
 // An execution context, which can be traced back to a server request: the code that runs for it, or a value

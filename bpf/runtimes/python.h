@@ -23,6 +23,13 @@ INLINE bool python_is_evented(u64 sk, u32 pid, const struct runtime *runtime)
 	return sock_in_epoll(sk) || python_connects_transport(pid) || is_evented_extension(sk);
 }
 
+INLINE bool python_begins(struct work *w, struct conn *conn, const struct runtime *runtime)
+{
+	if (w->stream_id)
+		grpc_note_stream(w->pid, w->sk, w->stream_id);
+	return false;
+}
+
 // A label holds its request's span ID.
 INLINE u64 python_request_name(struct work *w, struct conn *conn)
 {
@@ -38,7 +45,7 @@ INLINE bool python_is_library(const u8 *name)
 
 #endif
 
-REGISTER_RUNTIME(3, CPYTHON, .refer = python_refer, .has_read = python_serve, .name = python_request_name,
-		 .is_evented = python_is_evented, .connects_to_send = python_connects_to_send,
-		 .reply_timeout = python_reply_timeout, .is_library = python_is_library,
-		 .forget_thread = python_forget)
+REGISTER_RUNTIME(3, CPYTHON, .refer = python_refer, .serve = python_begins, .has_read = python_serve,
+		 .name = python_request_name, .is_evented = python_is_evented,
+		 .connects_to_send = python_connects_to_send, .reply_timeout = python_reply_timeout,
+		 .is_library = python_is_library, .forget_thread = python_forget)

@@ -8,3 +8,4 @@
 #include "runtimes/php.h"
 #include "runtimes/python.h"
 #include "runtimes/ruby.h"
+#include "runtimes/tokio.h"

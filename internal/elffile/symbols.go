@@ -11,8 +11,12 @@ import (
 // maxMatches bounds the places in a string table that hold a wanted name, and maxChain a bucket of .gnu.hash.
 const (
 	maxMatches = 4096
+	// maxMangled is how far into a mangled name its parts are sure to be found.
+	maxMangled = 256
 	maxChain   = 256
 )
+
+var errTooManyMatches = fmt.Errorf("the names that are looked for occur more than %d times", maxMatches)
 
 // Symbol is an entry of a symbol table.
 type Symbol struct {
@@ -136,7 +140,7 @@ func (f *File) Search(kind elf.SectionType, names []string) (map[string]Symbol, 
 		}
 	})
 	if len(places) > maxMatches {
-		err = fmt.Errorf("the names that are looked for occur more than %d times", maxMatches)
+		err = errTooManyMatches
 	}
 	found := map[string]Symbol{}
 	if err != nil || len(places) == 0 {
@@ -147,4 +151,39 @@ func (f *File) Search(kind elf.SectionType, names []string) (map[string]Symbol, 
 			note(found, name, parseSymbol(p))
 		}
 	})
+}
+
+// Containing returns the addresses of the functions in .symtab whose names hold all of the parts, as a mangled name holds
+// those of its path. The first should be rare. Each address comes once, in ascending order.
+func (f *File) Containing(parts ...string) (addrs []uint64, err error) {
+	symbols, names := f.symbolTable(elf.SHT_SYMTAB)
+	starts, first := map[uint32]bool{}, []byte(parts[0])
+	// The pieces overlap, so the start of each name is in a piece with as much of it as is searched.
+	err = f.chunks(names, maxMangled, func(at uint64, p []byte) {
+		for from := 0; len(starts) <= maxMatches; from += len(first) {
+			i := bytes.Index(p[from:], first)
+			if i < 0 {
+				break
+			}
+			from += i
+			start := bytes.LastIndexByte(p[:from], 0) + 1
+			name, _, _ := bytes.Cut(p[start:], []byte{0})
+			if start > 0 && !slices.ContainsFunc(parts, func(part string) bool { return !bytes.Contains(name, []byte(part)) }) {
+				starts[uint32(at)+uint32(start)] = true
+			}
+		}
+	})
+	if len(starts) > maxMatches {
+		err = errTooManyMatches
+	}
+	if err != nil || len(starts) == 0 {
+		return nil, err
+	}
+	err = f.records(symbols, func(p []byte) {
+		if s := parseSymbol(p); s.Function && starts[le.Uint32(p)] && len(addrs) <= maxMatches {
+			addrs = append(addrs, s.Addr)
+		}
+	})
+	slices.Sort(addrs)
+	return slices.Compact(addrs), err
 }

@@ -153,6 +153,8 @@ const (
 	FromGuess
 	// FromGuessedProcess is FromParentProcess, where that request was a guess.
 	FromGuessedProcess
+	// FromTask is the request that a task of tokio's has read, or has sent a connection's task a message for.
+	FromTask
 )
 
 // Context places a request in its trace.

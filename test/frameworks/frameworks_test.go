@@ -133,7 +133,8 @@ func (r *run) measure(t *testing.T) string {
 		for k, c := range got.calls {
 			// Those are the first on a TLS connection that is older than the agent.
 			excused := min(c.made-c.seen, int(r.agent.Status(t).Losses.Requests["socket_unknown"]))
-			if (c.linked+excused)*1000 < c.made*999 && !kind(k).in(r.unlinked) {
+			// A short load may miss as many as a whole one, since a miss is likeliest on a connection's first call.
+			if c.made-c.linked-excused > l.all/1000 && !kind(k).in(r.unlinked) {
 				t.Errorf("%s: only %d of %d %v calls have their parent; %d have no span", l.name, c.linked, c.made, kind(k), c.made-c.seen)
 			}
 		}

@@ -27,6 +27,7 @@ enum python_name {
 	PYTHON_REQUEST_HANDLER,
 	PYTHON_TASK,
 	PYTHON_HANDLE_AND_CLOSE,
+	PYTHON_GRPC_EVENT,
 };
 
 GLOBAL int python_name_at(u64 address)
@@ -34,16 +35,17 @@ GLOBAL int python_name_at(u64 address)
 	u8 text[24] __attribute__((aligned(8))) = {};
 
 	bpf_probe_read_user_str(text, sizeof(text), (void *)address);
-	return STARTS_WITH(text, "connection_made\0")	     ? PYTHON_CONNECTION_MADE
-	       : STARTS_WITH(text, "_add_reader\0")	     ? PYTHON_ADD_READER
-	       : STARTS_WITH(text, "start\0")		     ? PYTHON_START
-	       : STARTS_WITH(text, "join\0")		     ? PYTHON_JOIN
-	       : STARTS_WITH(text, "put_nowait\0")	     ? PYTHON_PUT_NOWAIT
-	       : STARTS_WITH(text, "_WorkItem\0")	     ? PYTHON_WORK_ITEM
-	       : STARTS_WITH(text, "RequestHandler\0")	     ? PYTHON_REQUEST_HANDLER
-	       : STARTS_WITH(text, "_handle_and_close_when") ? PYTHON_HANDLE_AND_CLOSE
-	       : STARTS_WITH(text, "_asyncio.Task\0")	     ? PYTHON_TASK
-							     : PYTHON_OTHER;
+	return STARTS_WITH(text, "connection_made\0")	      ? PYTHON_CONNECTION_MADE
+	       : STARTS_WITH(text, "_add_reader\0")	      ? PYTHON_ADD_READER
+	       : STARTS_WITH(text, "start\0")		      ? PYTHON_START
+	       : STARTS_WITH(text, "join\0")		      ? PYTHON_JOIN
+	       : STARTS_WITH(text, "put_nowait\0")	      ? PYTHON_PUT_NOWAIT
+	       : STARTS_WITH(text, "_WorkItem\0")	      ? PYTHON_WORK_ITEM
+	       : STARTS_WITH(text, "RequestHandler\0")	      ? PYTHON_REQUEST_HANDLER
+	       : STARTS_WITH(text, "_handle_and_close_when")  ? PYTHON_HANDLE_AND_CLOSE
+	       : STARTS_WITH(text, "grpc._cython.cygrpc.Req") ? PYTHON_GRPC_EVENT
+	       : STARTS_WITH(text, "_asyncio.Task\0")	      ? PYTHON_TASK
+							      : PYTHON_OTHER;
 }
 
 INLINE enum python_name python_type_name(u64 object)

@@ -192,6 +192,7 @@ GLOBAL int python_refer(u32 slot, u32 dialing)
 	}
 	*reference_of(w) = (struct reference){
 		.request.sk = thread->owner.span ? thread->owner.sk : 0,
+		.request.stream = thread->owner.stream,
 		.span = thread->owner.span,
 		// Any task may flush the frames of all that share an HTTP/2 connection.
 		.source = conn && conn->is_http2 ? guess(find_process(w->pid)) : SOURCE_PYTHON_TASK,

@@ -4,6 +4,7 @@
 #include "conn/files.h"
 #include "lib/uprobe.h"
 #include "runtimes/libuv.h"
+#include "runtimes/python/grpc.h"
 #include "runtimes/python/owners.h"
 
 // Where a uvloop transport has its libuv stream.
@@ -172,7 +173,7 @@ UPROBE(us_python_submit)
 
 	struct python_thread *thread = located_thread(pid);
 
-	if (thread)
+	if (thread && !grpc_job_owner(pid))
 		python_owner(pid);
 	if (thread && thread->owner.span) {
 		thread->owner.tie = PYTHON_INHERITED;

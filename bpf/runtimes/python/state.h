@@ -68,7 +68,11 @@ struct python_process {
 	u64 context_type, builtin_type, cell_type, set_type, tuple_type;
 	u32 newest_thread;
 	u32 layout;
-	bool uvloop, gevent;
+	bool uvloop, gevent, grpc;
+	// The kernel's own: how often in a row it has found no stream in a call of grpcio's, and where it
+	// last did.
+	u8 grpc_misses;
+	u32 grpc_stream_at;
 };
 
 MAP(us_pythons, LRU_HASH, u32, struct python_process, 2048);
@@ -100,6 +104,8 @@ struct python_label {
 	// For an inherited context: what may be its task. For those of a new asyncio connection's task and of
 	// its reader: each other.
 	u64 partner;
+	// Not 0 for a call that grpcio serves.
+	u32 stream;
 };
 
 struct python_key {

@@ -252,6 +252,13 @@ type UsGroup struct {
 	Pad         [6]uint8
 }
 
+type UsGrpcStreamKey struct {
+	_        structs.HostLayout
+	Pid      uint32
+	PeerPort uint32
+	Stream   uint32
+}
+
 type UsHeaderTest struct {
 	_           structs.HostLayout
 	Name        UsPattern
@@ -590,6 +597,8 @@ type UsPythonLabel struct {
 	Adopted    bool
 	_          [1]byte
 	Partner    uint64
+	Stream     uint32
+	_          [4]byte
 }
 
 type UsPythonLayout struct {
@@ -631,7 +640,9 @@ type UsPythonProcess struct {
 	Layout       uint32
 	Uvloop       bool
 	Gevent       bool
-	_            [6]byte
+	Grpc         bool
+	GrpcMisses   uint8
+	GrpcStreamAt uint32
 }
 
 type UsPythonThread struct {
@@ -845,6 +856,7 @@ const (
 	UsRuntimeModelRUNS_PHP        UsRuntimeModel = 9
 	UsRuntimeModelRUNS_CPYTHON    UsRuntimeModel = 3
 	UsRuntimeModelRUNS_RUBY       UsRuntimeModel = 8
+	UsRuntimeModelRUNS_TOKIO      UsRuntimeModel = 12
 )
 
 type UsSampler struct {
@@ -879,6 +891,33 @@ type UsTlsThread struct {
 	}
 	Unbound    uint64
 	Unfollowed uint64
+}
+
+type UsTokioKey struct {
+	_       structs.HostLayout
+	Address uint64
+	Pid     uint64
+}
+
+type UsTokioMessage struct {
+	_         structs.HostLayout
+	Sk        uint64
+	Span      uint64
+	Waiting   bool
+	Unawaited bool
+	Polled    bool
+	_         [5]byte
+}
+
+type UsTokioTask struct {
+	_        structs.HostLayout
+	Thread   uint32
+	Late     uint8
+	_        [3]byte
+	Sk       uint64
+	Span     uint64
+	Channels [2]uint64
+	Messages [2]UsTokioMessage
 }
 
 type UsTrafficEvent struct {
@@ -955,6 +994,7 @@ const (
 	UsMapUsGoMatches         = "us_go_matches"
 	UsMapUsGoSettled         = "us_go_settled"
 	UsMapUsGroups            = "us_groups"
+	UsMapUsGrpcStreams       = "us_grpc_streams"
 	UsMapUsHaproxyFds        = "us_haproxy_fds"
 	UsMapUsHeaderTests       = "us_header_tests"
 	UsMapUsHelped            = "us_helped"
@@ -991,6 +1031,11 @@ const (
 	UsMapUsStreams           = "us_streams"
 	UsMapUsThreads           = "us_threads"
 	UsMapUsTlsThreads        = "us_tls_threads"
+	UsMapUsTokioChannels     = "us_tokio_channels"
+	UsMapUsTokioFutures      = "us_tokio_futures"
+	UsMapUsTokioTasks        = "us_tokio_tasks"
+	UsMapUsTokioThreads      = "us_tokio_threads"
+	UsMapUsTokioUnread       = "us_tokio_unread"
 	UsMapUsTrusted           = "us_trusted"
 	UsMapUsWork              = "us_work"
 	UsMapUsWritten           = "us_written"
@@ -1010,6 +1055,7 @@ const (
 	UsProgUsExec             = "us_exec"
 	UsProgUsExit             = "us_exit"
 	UsProgUsFork             = "us_fork"
+	UsProgUsFuturesWake      = "us_futures_wake"
 	UsProgUsGetsockopt       = "us_getsockopt"
 	UsProgUsGoDial           = "us_go_dial"
 	UsProgUsGoField          = "us_go_field"
@@ -1050,6 +1096,8 @@ const (
 	UsProgUsTlsReturn        = "us_tls_return"
 	UsProgUsTlsWrite         = "us_tls_write"
 	UsProgUsTlsWriteEx       = "us_tls_write_ex"
+	UsProgUsTokioPoll        = "us_tokio_poll"
+	UsProgUsTokioWake        = "us_tokio_wake"
 	UsProgUsUnixRead         = "us_unix_read"
 	UsProgUsUnixReadRet      = "us_unix_read_ret"
 	UsProgUsUnixRelease      = "us_unix_release"
@@ -1125,6 +1173,7 @@ type UsProgramSpecs struct {
 	UsExec         *ebpf.ProgramSpec `ebpf:"us_exec"`
 	UsExit         *ebpf.ProgramSpec `ebpf:"us_exit"`
 	UsFork         *ebpf.ProgramSpec `ebpf:"us_fork"`
+	UsFuturesWake  *ebpf.ProgramSpec `ebpf:"us_futures_wake"`
 	UsGetsockopt   *ebpf.ProgramSpec `ebpf:"us_getsockopt"`
 	UsGoDial       *ebpf.ProgramSpec `ebpf:"us_go_dial"`
 	UsGoField      *ebpf.ProgramSpec `ebpf:"us_go_field"`
@@ -1165,6 +1214,8 @@ type UsProgramSpecs struct {
 	UsTlsReturn    *ebpf.ProgramSpec `ebpf:"us_tls_return"`
 	UsTlsWrite     *ebpf.ProgramSpec `ebpf:"us_tls_write"`
 	UsTlsWriteEx   *ebpf.ProgramSpec `ebpf:"us_tls_write_ex"`
+	UsTokioPoll    *ebpf.ProgramSpec `ebpf:"us_tokio_poll"`
+	UsTokioWake    *ebpf.ProgramSpec `ebpf:"us_tokio_wake"`
 	UsUnixRead     *ebpf.ProgramSpec `ebpf:"us_unix_read"`
 	UsUnixReadRet  *ebpf.ProgramSpec `ebpf:"us_unix_read_ret"`
 	UsUnixRelease  *ebpf.ProgramSpec `ebpf:"us_unix_release"`
@@ -1201,6 +1252,7 @@ type UsMapSpecs struct {
 	UsGoMatches         *ebpf.MapSpec `ebpf:"us_go_matches"`
 	UsGoSettled         *ebpf.MapSpec `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.MapSpec `ebpf:"us_groups"`
+	UsGrpcStreams       *ebpf.MapSpec `ebpf:"us_grpc_streams"`
 	UsHaproxyFds        *ebpf.MapSpec `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.MapSpec `ebpf:"us_header_tests"`
 	UsHelped            *ebpf.MapSpec `ebpf:"us_helped"`
@@ -1237,6 +1289,11 @@ type UsMapSpecs struct {
 	UsStreams           *ebpf.MapSpec `ebpf:"us_streams"`
 	UsThreads           *ebpf.MapSpec `ebpf:"us_threads"`
 	UsTlsThreads        *ebpf.MapSpec `ebpf:"us_tls_threads"`
+	UsTokioChannels     *ebpf.MapSpec `ebpf:"us_tokio_channels"`
+	UsTokioFutures      *ebpf.MapSpec `ebpf:"us_tokio_futures"`
+	UsTokioTasks        *ebpf.MapSpec `ebpf:"us_tokio_tasks"`
+	UsTokioThreads      *ebpf.MapSpec `ebpf:"us_tokio_threads"`
+	UsTokioUnread       *ebpf.MapSpec `ebpf:"us_tokio_unread"`
 	UsTrusted           *ebpf.MapSpec `ebpf:"us_trusted"`
 	UsWork              *ebpf.MapSpec `ebpf:"us_work"`
 	UsWritten           *ebpf.MapSpec `ebpf:"us_written"`
@@ -1295,6 +1352,7 @@ type UsMaps struct {
 	UsGoMatches         *ebpf.Map `ebpf:"us_go_matches"`
 	UsGoSettled         *ebpf.Map `ebpf:"us_go_settled"`
 	UsGroups            *ebpf.Map `ebpf:"us_groups"`
+	UsGrpcStreams       *ebpf.Map `ebpf:"us_grpc_streams"`
 	UsHaproxyFds        *ebpf.Map `ebpf:"us_haproxy_fds"`
 	UsHeaderTests       *ebpf.Map `ebpf:"us_header_tests"`
 	UsHelped            *ebpf.Map `ebpf:"us_helped"`
@@ -1331,6 +1389,11 @@ type UsMaps struct {
 	UsStreams           *ebpf.Map `ebpf:"us_streams"`
 	UsThreads           *ebpf.Map `ebpf:"us_threads"`
 	UsTlsThreads        *ebpf.Map `ebpf:"us_tls_threads"`
+	UsTokioChannels     *ebpf.Map `ebpf:"us_tokio_channels"`
+	UsTokioFutures      *ebpf.Map `ebpf:"us_tokio_futures"`
+	UsTokioTasks        *ebpf.Map `ebpf:"us_tokio_tasks"`
+	UsTokioThreads      *ebpf.Map `ebpf:"us_tokio_threads"`
+	UsTokioUnread       *ebpf.Map `ebpf:"us_tokio_unread"`
 	UsTrusted           *ebpf.Map `ebpf:"us_trusted"`
 	UsWork              *ebpf.Map `ebpf:"us_work"`
 	UsWritten           *ebpf.Map `ebpf:"us_written"`
@@ -1359,6 +1422,7 @@ func (m *UsMaps) Close() error {
 		m.UsGoMatches,
 		m.UsGoSettled,
 		m.UsGroups,
+		m.UsGrpcStreams,
 		m.UsHaproxyFds,
 		m.UsHeaderTests,
 		m.UsHelped,
@@ -1395,6 +1459,11 @@ func (m *UsMaps) Close() error {
 		m.UsStreams,
 		m.UsThreads,
 		m.UsTlsThreads,
+		m.UsTokioChannels,
+		m.UsTokioFutures,
+		m.UsTokioTasks,
+		m.UsTokioThreads,
+		m.UsTokioUnread,
 		m.UsTrusted,
 		m.UsWork,
 		m.UsWritten,
@@ -1433,6 +1502,7 @@ type UsPrograms struct {
 	UsExec         *ebpf.Program `ebpf:"us_exec"`
 	UsExit         *ebpf.Program `ebpf:"us_exit"`
 	UsFork         *ebpf.Program `ebpf:"us_fork"`
+	UsFuturesWake  *ebpf.Program `ebpf:"us_futures_wake"`
 	UsGetsockopt   *ebpf.Program `ebpf:"us_getsockopt"`
 	UsGoDial       *ebpf.Program `ebpf:"us_go_dial"`
 	UsGoField      *ebpf.Program `ebpf:"us_go_field"`
@@ -1473,6 +1543,8 @@ type UsPrograms struct {
 	UsTlsReturn    *ebpf.Program `ebpf:"us_tls_return"`
 	UsTlsWrite     *ebpf.Program `ebpf:"us_tls_write"`
 	UsTlsWriteEx   *ebpf.Program `ebpf:"us_tls_write_ex"`
+	UsTokioPoll    *ebpf.Program `ebpf:"us_tokio_poll"`
+	UsTokioWake    *ebpf.Program `ebpf:"us_tokio_wake"`
 	UsUnixRead     *ebpf.Program `ebpf:"us_unix_read"`
 	UsUnixReadRet  *ebpf.Program `ebpf:"us_unix_read_ret"`
 	UsUnixRelease  *ebpf.Program `ebpf:"us_unix_release"`
@@ -1502,6 +1574,7 @@ func (p *UsPrograms) Close() error {
 		p.UsExec,
 		p.UsExit,
 		p.UsFork,
+		p.UsFuturesWake,
 		p.UsGetsockopt,
 		p.UsGoDial,
 		p.UsGoField,
@@ -1542,6 +1615,8 @@ func (p *UsPrograms) Close() error {
 		p.UsTlsReturn,
 		p.UsTlsWrite,
 		p.UsTlsWriteEx,
+		p.UsTokioPoll,
+		p.UsTokioWake,
 		p.UsUnixRead,
 		p.UsUnixReadRet,
 		p.UsUnixRelease,

@@ -139,7 +139,7 @@ func (d *driver) Attach(p *runtime.Process, _ content.File) error {
 			d.probe(p, func() (*os.File, error) { return tlslib.OpenInRoot(p.PID, dir+queuePrefix+suffix) })
 		}
 	}
-	if described.Uvloop, described.Gevent = uvloop, state.gevent; state.problem != nil {
+	if described.Uvloop, described.Gevent, described.Grpc = uvloop, state.gevent, state.grpc; state.problem != nil {
 		described = bpf.UsPythonProcess{}
 	}
 	return d.processes.Put(p.PID, &described)
@@ -219,7 +219,7 @@ func (d *driver) Note(p *runtime.Process) string {
 		notes = append(notes, "under gevent only a connection's own greenlet is followed, and none that it spawns")
 	}
 	if state.grpc {
-		notes = append(notes, "grpcio's handlers and its own calls are not followed")
+		notes = append(notes, "grpcio's own calls, and the handlers of grpc.aio, are not followed")
 	}
 	return strings.Join(slices.DeleteFunc(notes, func(note string) bool { return note == "" }), "; ")
 }
