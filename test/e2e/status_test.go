@@ -125,6 +125,6 @@ func TestStatusTellsOfAWarmChannelInGrpcio(t *testing.T) {
 	for range 3 {
 		door.Do(t, h.Traced("/status/14/"))
 	}
-	page := awaitTraffic(t, agent, grpcio.Process, func(got report.Traffic) bool { return got.Recent.Unknown.Method == 3 })
-	expectWords(t, page, "no method or path on 3 of its recent spans", "remedy: have the client reconnect")
+	page := awaitTraffic(t, agent, grpcio.Process, func(got report.Traffic) bool { return got.Recent.Unknown.Status == 3 })
+	expectWords(t, page, "no status on 3 of its recent spans", "remedy: have the client reconnect")
 }

@@ -6,9 +6,7 @@ import (
 	"net/http/httputil"
 	"path"
 	"slices"
-	"strconv"
 	"strings"
-	"sync"
 	"testing"
 
 	h "github.com/underspan/underspan/test/internal/harness"
@@ -17,28 +15,14 @@ import (
 // warmOrders are those that the chain has served before the agent starts.
 const warmOrders = 200
 
-// A balancer stands between two applications, and is not traced. It turns a call for stock into a request for that order.
-type balancer struct {
-	addr string
-	// bare has the orders whose call was the first on its connection since the agent's start, and had no header.
-	bare sync.Map
-}
-
-func startBalancer(t *testing.T, next string) *balancer {
-	var b balancer
-	var used sync.Map
+// startBalancer returns the address of a proxy that is not traced, so only a header crosses it. It turns a call for stock
+// into a request for that order.
+func startBalancer(t *testing.T, next string) string {
 	server := httptest.NewServer(&httputil.ReverseProxy{Rewrite: func(r *httputil.ProxyRequest) {
-		order := path.Base(r.In.URL.Path)
-		if id, _ := strconv.Atoi(order); id >= warmOrders {
-			if _, again := used.LoadOrStore(r.In.RemoteAddr, true); !again && r.In.Header.Get("Traceparent") == "" {
-				b.bare.Store(id, true)
-			}
-		}
-		r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.Path = "http", next, "/users/ann/orders/"+order
+		r.Out.URL.Scheme, r.Out.URL.Host, r.Out.URL.Path = "http", next, "/users/ann/orders/"+path.Base(r.In.URL.Path)
 	}})
 	t.Cleanup(server.Close)
-	b.addr = strings.TrimPrefix(server.URL, "http://")
-	return &b
+	return strings.TrimPrefix(server.URL, "http://")
 }
 
 func TestAChainOfFrameworksIsOneTrace(t *testing.T) {
@@ -46,11 +30,12 @@ func TestAChainOfFrameworksIsOneTrace(t *testing.T) {
 	services := []string{"spring-mvc-shop", "Shop", "node-shop", "django_shop", "go-gin"}
 	s := newStage(t)
 	var front *h.Process
-	balancers := map[string]*balancer{}
 	for _, service := range slices.Backward(services) {
 		front = rows[slices.IndexFunc(rows, func(r row) bool { return r.service == service })].start(t, s)
-		balancers[service] = startBalancer(t, front.Addr)
-		s.backend = balancers[service].addr
+		// Django calls gin directly: the first call on each of its older connections has only the TCP option.
+		if s.backend = front.Addr; service != "go-gin" {
+			s.backend = startBalancer(t, front.Addr)
+		}
 	}
 	order := func(id int) string { return fmt.Sprint("/users/ann/orders/", id) }
 	send := func(first, n int) []h.Call {
@@ -64,12 +49,11 @@ func TestAChainOfFrameworksIsOneTrace(t *testing.T) {
 	for i, call := range send(warmOrders, 100) {
 		id, parent := warmOrders+i, call.Caller
 		for _, service := range services {
-			// The first call on each of Django's older connections has only the TCP option, which ends at the balancer.
-			if _, bare := balancers[service].bare.Load(id); bare && service == "go-gin" {
-				t.Logf("order %d came to %s without a header", id, service)
-				parent = h.Context{}
+			served := order(id)
+			if service == "go-gin" {
+				served = fmt.Sprint("/stock/", id)
 			}
-			server := agent.Await(t, h.Key{Service: service, Kind: "server", Path: order(id)})
+			server := agent.Await(t, h.Key{Service: service, Kind: "server", Path: served})
 			client := agent.Await(t, h.Key{Service: service, Kind: "client", Path: fmt.Sprint("/stock/", id)})
 			if server.Parent != parent.Span || parent.Trace != "" && server.Trace != parent.Trace || client.Parent != server.Span || client.Trace != server.Trace {
 				t.Fatalf("beneath %v are\n  %v\n  %v", parent, server, client)

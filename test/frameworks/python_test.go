@@ -33,7 +33,7 @@ func init() {
 		{row{name: "Flask, gunicorn gthread", route: flask, service: "flask_shop"}, 0, gthread + "flask_shop:app"},
 		{row{name: "Flask, gunicorn gevent", route: flask}, 0, gevent + "flask_shop:app"},
 		{row{name: "FastAPI, uvicorn", route: fastapi, service: "fastapi_shop"}, 0, uvicorn + "fastapi_shop:app"},
-		{row{name: "grpcio", service: "grpc_shop", rpc: true, guessed: true, tolerated: []string{"method_unknown", "status_unknown"}}, 0, "python grpc_shop.py"},
+		{row{name: "grpcio", service: "grpc_shop", rpc: true, tolerated: []string{"status_unknown"}}, 0, "python grpc_shop.py"},
 		{row{name: "Django, gunicorn gthread", route: django}, 9, gthread + "django_shop"},
 		{row{name: "FastAPI, uvicorn", route: fastapi}, 9, uvicorn + "fastapi_shop:app"},
 		{row{name: "Flask, gunicorn gthread", route: flask}, 10, gthread + "flask_shop:app"},

@@ -6,11 +6,15 @@
 // exactly one stream that is open.
 #pragma once
 
+#include "protocols/heads.h"
 #include "runtimes/python/frames.h"
 
-// Where a RequestCallEvent has its Call, and that the core's.
+// Where a RequestCallEvent has its tag, its Call and its CallDetails. The last two begin with the core's call
+// and with the slice of the method.
+#define GRPC_EVENT_TAG 24
 #define GRPC_EVENT_CALL 32
-#define GRPC_CORE_CALL 16
+#define GRPC_EVENT_DETAILS 40
+#define GRPC_WRAPPED 16
 // How far into a call its stream may lie, and how far into a transport the name of its peer.
 #define GRPC_CALL_SIZE 16384
 #define GRPC_PEER_WITHIN 96
@@ -137,6 +141,40 @@ GLOBAL int grpc_search_call(u32 pid, u64 call, u32 from)
 	return 0;
 }
 
+// Tells the agent the method of the owner's stream, if the connection's tables are older than the agent.
+GLOBAL int grpc_report_method(u32 pid, u64 event)
+{
+	const struct python_layout *layout = python_layout(find_python(pid));
+	struct python_thread *thread = find_python_thread(current_thread());
+	struct conn *conn = thread && thread->owner.span ? find_conn(thread->owner.sk) : NULL;
+
+	if (!layout || !thread || !conn || request_conn(conn)->tables_known)
+		return 0;
+
+	// A method that was registered is the tag. A slice holds a short text itself, and has no owner then.
+	u64 tag = user_word(event + GRPC_EVENT_TAG),
+	    slice = user_word(event + GRPC_EVENT_DETAILS) + GRPC_WRAPPED;
+	struct path path = { tag + layout->string_text, user_word(tag + PYTHON_OBJECT_SIZE), PROTOCOL_GRPC };
+
+	if ((u8)user_word(path.address) != '/') {
+		path.address = user_word(slice) ? user_word(slice + 16) : slice + 9;
+		path.len = user_word(slice) ? user_word(slice + 8) : (u8)user_word(slice + 8);
+	}
+
+	u32 slot;
+	struct work *w = (u8)user_word(path.address) == '/' ? acquire_work(&slot) : NULL;
+
+	if (!w)
+		return 0;
+	w->sk = thread->owner.sk;
+	w->generation = thread->owner.generation;
+	w->stream_id = thread->owner.stream;
+	request_work(w)->path = path;
+	report_path(slot);
+	release_work(w);
+	return 0;
+}
+
 // For a thread that has been located and submits a job. Returns whether that is for a call which grpcio
 // serves, and then sets the thread's owner.
 GLOBAL int grpc_job_owner(u32 pid)
@@ -160,17 +198,18 @@ GLOBAL int grpc_job_owner(u32 pid)
 	if (!event)
 		return false;
 
-	u64 call = user_word(user_word(event + GRPC_EVENT_CALL) + GRPC_CORE_CALL);
+	u64 call = user_word(user_word(event + GRPC_EVENT_CALL) + GRPC_WRAPPED);
 	u32 at = 0;
 
 	thread->owner = (struct python_label){};
-	if (grpc_try_stream(pid, call, python->grpc_stream_at) || python->grpc_misses >= GRPC_MAX_MISSES)
-		return true;
+	if (!grpc_try_stream(pid, call, python->grpc_stream_at) && python->grpc_misses < GRPC_MAX_MISSES) {
 #pragma nounroll
-	for (u32 from = 0; from < GRPC_CALL_SIZE && !at; from += 64 * 8)
-		at = grpc_search_call(pid, call, from);
-	if (at)
-		python->grpc_stream_at = at;
-	python->grpc_misses = at ? 0 : python->grpc_misses + 1;
+		for (u32 from = 0; from < GRPC_CALL_SIZE && !at; from += 64 * 8)
+			at = grpc_search_call(pid, call, from);
+		if (at)
+			python->grpc_stream_at = at;
+		python->grpc_misses = at ? 0 : python->grpc_misses + 1;
+	}
+	grpc_report_method(pid, event);
 	return true;
 }
