@@ -92,7 +92,7 @@ func (l *loop) handle(e *event.Event) {
 	if l.events++; l.events == 1 {
 		l.offset.Update(l.correlator.SetClock)
 	}
-	if !l.processes.Handle(e) {
+	if !l.processes.Handle(e) || e.Kind == event.Exit {
 		l.correlator.Handle(e)
 	}
 }

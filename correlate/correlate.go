@@ -38,11 +38,12 @@ type Correlator struct {
 	sdks   sdk.Detector
 	keeper prepared.Keeper
 
-	protocols protocols
-	conns     table
-	used      budget
-	positions positions
-	cache     attrcache.Cache
+	protocols  protocols
+	conns      table
+	used       budget
+	positions  positions
+	operations operations
+	cache      attrcache.Cache
 
 	// These are scratch memory, or kept for reuse.
 	message   dialog.Message
@@ -83,7 +84,7 @@ func (c *Correlator) KeepStatements(keeper prepared.Keeper) { c.keeper = keeper 
 // open keep the offset that they began with.
 func (c *Correlator) SetClock(bootToWall int64) { c.bootToWall = bootToWall }
 
-// Handle takes one event, and keeps no reference to it. It ignores process events.
+// Handle takes one event, and keeps no reference to it. Of the process events it needs only Exit.
 func (c *Correlator) Handle(e *event.Event) {
 	c.reconfigure()
 	c.latest, c.busy, c.ticking = max(c.latest, e.Time), true, true
@@ -119,6 +120,12 @@ func (c *Correlator) Handle(e *event.Event) {
 		}
 	case event.ConnectFailed:
 		c.connectFailed(e)
+	case event.OperationBegins:
+		c.beginOperation(e)
+	case event.OperationGoesOn, event.OperationEnds:
+		c.continueOperation(e)
+	case event.Exit:
+		c.cancelOperations(e)
 	}
 }
 
@@ -138,6 +145,7 @@ func (c *Correlator) Expire(bootNow int64, pending func(event.Conn, uint32) bool
 		c.positions.expire(conn, bootNow)
 		conn.release()
 	}
+	c.expireOperations(bootNow-maxOperationTime, closeUnseen)
 	c.routes.Expire(bootNow)
 	c.tail.Expire(bootNow)
 	c.sdks.Expire()
@@ -151,5 +159,7 @@ func (c *Correlator) Close() {
 		conn.close()
 		conn.release()
 	}
+	c.expireOperations(math.MaxInt64, openAtShutdown)
+	c.joinOperations(math.MaxInt64)
 	c.sdks.Release(math.MaxInt64)
 }

@@ -54,6 +54,7 @@ func (c *Correlator) Tick() {
 	}
 	c.ticking = false
 	c.positions.tick(readUpTo)
+	c.joinOperations(readUpTo)
 	c.sdks.Release(readUpTo)
 }
 

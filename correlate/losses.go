@@ -26,6 +26,7 @@ const (
 	// The rest are faults too: they cost attributes, but no span.
 	messageCut
 	recordsUncounted
+	linksDropped
 	routesFull
 	statementCut
 	methodUnknown
@@ -73,6 +74,7 @@ func (c *Correlator) Losses() report.Losses {
 			"head_expired":        c.lost[headExpired].Load(),
 			"message_cut":         c.lost[messageCut].Load(),
 			"records_uncounted":   c.lost[recordsUncounted].Load(),
+			"links_dropped":       c.lost[linksDropped].Load(),
 			"routes_full":         c.lost[routesFull].Load(),
 			"statement_cut":       c.lost[statementCut].Load(),
 			"method_unknown":      c.lost[methodUnknown].Load(),

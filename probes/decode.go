@@ -52,7 +52,7 @@ func decode(record []byte, e *event.Event) error {
 	if e.Kind == event.Response {
 		return decodeResponse(record, &e.Sizes, &e.Facts)
 	}
-	if e.Kind == event.Abort || e.Kind == event.Reset || e.Kind >= event.Settled {
+	if e.Kind == event.Abort || e.Kind == event.Reset || e.Kind == event.Settled || e.Kind == event.Slipped {
 		return nil
 	}
 
@@ -72,6 +72,10 @@ func decode(record []byte, e *event.Event) error {
 		e.Doubt = decodeDoubt(request)
 	} else if e.Kind >= event.Table {
 		decodeTold(request, e)
+	}
+	if e.Kind == event.OperationBegins {
+		e.Role = span.Kind(request.Role)
+		decodeContext(request, &e.Context)
 	}
 	if e.Kind == event.Request || e.Kind == event.ConnectFailed {
 		e.Began, e.Role, e.Facts.Connect = int64(request.Began), span.Kind(request.Role), event.Micros(request.ConnectUs)

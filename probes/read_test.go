@@ -157,12 +157,13 @@ func TestConstantsMatchTheKernels(t *testing.T) {
 		"ROUTE": event.Route, "RESPONSE_HEAD": event.ResponseHead, "TABLE": event.Table, "FIELDS": event.Fields, "STATEMENT": event.Statement,
 		"FORK": event.Fork, "EXEC": event.Exec, "JOIN": event.Join, "EXIT": event.Exit,
 		// Read keeps these to itself.
-		"NEEDS_PROBE":    event.Kind(bpf.UsEventKindEVENT_NEEDS_PROBE),
-		"ASKED_FIONREAD": event.Kind(bpf.UsEventKindEVENT_ASKED_FIONREAD),
-		"MESSAGES":       event.Kind(bpf.UsEventKindEVENT_MESSAGES),
-		"RUNTIME_READY":  event.Kind(bpf.UsEventKindEVENT_RUNTIME_READY),
-		"USES_TLS":       event.Kind(bpf.UsEventKindEVENT_USES_TLS),
-		"LISTENS":        event.Kind(bpf.UsEventKindEVENT_LISTENS),
+		"NEEDS_PROBE":      event.Kind(bpf.UsEventKindEVENT_NEEDS_PROBE),
+		"ASKED_FIONREAD":   event.Kind(bpf.UsEventKindEVENT_ASKED_FIONREAD),
+		"OPERATION_BEGINS": event.OperationBegins, "OPERATION_GOES_ON": event.OperationGoesOn, "OPERATION_ENDS": event.OperationEnds,
+		"MESSAGES":      event.Kind(bpf.UsEventKindEVENT_MESSAGES),
+		"RUNTIME_READY": event.Kind(bpf.UsEventKindEVENT_RUNTIME_READY),
+		"USES_TLS":      event.Kind(bpf.UsEventKindEVENT_USES_TLS),
+		"LISTENS":       event.Kind(bpf.UsEventKindEVENT_LISTENS),
 	})
 	checkEnum(t, spec.Types, "cause", "CAUSE_", map[string]event.Cause{
 		"SOCKET_ERROR": event.SocketError, "PEER_CLOSED": event.PeerClosed, "LOCAL_CLOSED": event.LocalClosed,

@@ -72,6 +72,24 @@ GLOBAL int consider_question(u32 slot, u64 address)
 	return 0;
 }
 
+// Spells the context of an operation in work.event_data. Returns the length, or an enum refusal.
+GLOBAL int write_message_lines(u32 slot, u64 name)
+{
+	struct work *w = find_work(slot);
+
+	if (!w || !POLICY(message_headers) || !may_inject(find_process(w->pid)))
+		return NOT_THIS_SOCKET;
+
+	struct ended_request *own = find_ended(w->pid, name, 0);
+
+	if (!own)
+		return NOT_THIS_CALL;
+	*found_of(w) = own->context;
+	return format_context(slot, false, USUAL_FORMATTED) && inject_work(w)->formatted
+		       ? inject_work(w)->formatted
+		       : NOT_THIS_CALL;
+}
+
 INLINE void answer_question(struct answer *answer, u32 pid, u64 address)
 {
 	u32 slot;
@@ -81,7 +99,10 @@ INLINE void answer_question(struct answer *answer, u32 pid, u64 address)
 	if (!w)
 		return;
 	w->pid = pid;
-	answer->len = consider_question(slot, address);
+	answer->len = user_word(address + offsetof(struct question, flags)) & ASKS_FOR_MESSAGE
+			      ? write_message_lines(
+					slot, user_word(address + offsetof(struct question, message.value)))
+			      : consider_question(slot, address);
 	if (!answer->len) {
 		reference_of(w)->known = false;
 		current_request(slot, w, AT_CALL);

@@ -71,6 +71,12 @@ enum job_site : u8 {
 	JOB_RUN = 0x02,
 };
 
+// As goexe.Kafka.
+struct go_kafka {
+	u32 topics, partitions, records, fetch_size, topic_size, partition_size;
+	u32 topic, partition, offset, timestamp, headers;
+};
+
 // Offsets in a Go program. probes/internal/goexe explains each. Those of a part that is absent are 0.
 struct go_layout {
 	u32 goid, parent_goid, m, curg, stack_hi, start_pc, go_pc;
@@ -83,6 +89,7 @@ struct go_layout {
 	// What its entries in us_job_sites go by, or 0 if it has none; and all of their enum job_site bits.
 	u32 jobs_key, job_sites;
 	struct code_range own_code[MAX_OWN_CODE], grpc_spawner;
+	struct go_kafka kafka;
 	struct go_streams streams[GO_STACKS];
 	struct go_router routers[ROUTER_SLOTS];
 };

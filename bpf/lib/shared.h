@@ -1,4 +1,4 @@
-// What the programs and the agent http2_stream. The Go side of these types is generated.
+// What the programs and the agent share. The Go side of these types is generated.
 #pragma once
 
 #include "lib/base.h"
@@ -59,7 +59,9 @@ struct policy {
 	bool samples, has_rules;
 	// The only request in flight may be taken for a call's parent.
 	bool guesses;
-	u8 pad[2];
+	// Helpers add a header to messages for queues.
+	bool message_headers;
+	u8 pad;
 	// A bit for the first letter of each header that a rule tests, by its low five bits.
 	u32 tested_letters;
 };
@@ -80,8 +82,12 @@ enum event_kind : u8 {
 	EVENT_TABLE,
 	EVENT_FIELDS,
 	EVENT_STATEMENT,
-	// The kinds from here to EVENT_FORK are those of lib/message_event.h.
+	// The kinds from here to the next are those of lib/message_event.h.
 	EVENT_MESSAGES = 16,
+	// See request/operations.h.
+	EVENT_OPERATION_BEGINS = 24,
+	EVENT_OPERATION_GOES_ON,
+	EVENT_OPERATION_ENDS,
 
 	EVENT_FORK = 32,
 	EVENT_EXEC,

@@ -9,6 +9,9 @@
 #define SECOND 1000000000ULL
 #define LINGER (35 * SECOND)
 
+// The mark of an operation that has yet to end, which can be referred to for as long as that takes.
+#define STILL_OPEN 2
+
 struct request_name {
 	u64 id;
 	u32 pid, stream;
@@ -48,8 +51,8 @@ INLINE void take_ended(const struct ended_request *request, struct context *pare
 	*parent = request->context;
 	barrier();
 	// A map's memory is reused at once.
-	parent->source = bpf_ktime_get_boot_ns() - request->time < LINGER && request->context.id == id &&
-					 parent->id == id
+	parent->source = (request->mark == STILL_OPEN || bpf_ktime_get_boot_ns() - request->time < LINGER) &&
+					 request->context.id == id && parent->id == id
 				 ? source
 				 : SOURCE_NONE;
 	// Its tracestate and baggage have ended with it.

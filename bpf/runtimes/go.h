@@ -4,6 +4,7 @@
 
 #include "runtimes/go/field.h"
 #include "runtimes/go/header.h"
+#include "runtimes/go/kafka.h"
 #include "runtimes/go/probes.h"
 #include "runtimes/go/route.h"
 #include "runtimes/go/routers.h"

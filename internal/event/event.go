@@ -71,6 +71,15 @@ const (
 	Statement
 )
 
+// An operation is a span that a runtime tells of: the making of a message for a queue, or the work on one. Its events
+// have PID, Time, its name as Conn.Socket, and items in Data. The kernel counts one whose start it cannot deliver.
+const (
+	// OperationBegins also has Role and Context.
+	OperationBegins Kind = iota + 24
+	OperationGoesOn
+	OperationEnds
+)
+
 // Piece places a Block or an HTTP/2 Request among the header blocks of its connection.
 type Piece struct {
 	// Outgoing is the direction, each of which has its own HPACK table.

@@ -26,6 +26,8 @@ type Switches struct {
 	ResponseHeads bool
 	// GuessParents lets the only request in flight be the parent of a call for which nothing shows one.
 	GuessParents bool
+	// MessageHeaders lets helpers add context to the messages that clients of queues send.
+	MessageHeaders bool
 }
 
 // MaxPorts bounds the ports by which processes are selected.

@@ -79,6 +79,8 @@ var options = []option{
 		help: "load the helpers into Node, JVM and .NET processes that are running: true, false, or some of node, jvm and dotnet"},
 	{name: "guess-parents", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.GuessParents = on }),
 		help: "take the only request in flight for the parent of a call that shows none, and mark it as guessed"},
+	{name: "message-headers", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.MessageHeaders = on }),
+		help: "add context to the headers of messages that Node and Java send to Kafka, RabbitMQ and NATS"},
 	{name: "hooks", preset: "auto",
 		set:  oneOf(func(c *Config) *string { return &c.Hooks }, "auto", "kprobes", "tracepoints"),
 		help: "`KIND` of kernel hooks: auto, kprobes or tracepoints"},

@@ -21,6 +21,10 @@ enum note_kind : u32 {
 	NOTE_STREAM,
 	// By goroutine: the stream whose HEADERS frame it is about to write.
 	NOTE_FRAME,
+	// By a record for Kafka: its parent.
+	NOTE_RECORD,
+	// By goroutine: the batch of records that it has polled.
+	NOTE_POLL,
 };
 
 struct note_key {
@@ -35,7 +39,8 @@ struct note {
 	struct request_id request;
 	// For NOTE_STREAM: where the path lies in the program's memory.
 	struct path path;
-	// For NOTE_CALL: the bufio.Writer. For NOTE_FRAME: where the paths to the frame start.
+	// For NOTE_CALL: the bufio.Writer. For NOTE_FRAME: where the paths to the frame start. Where the
+	// parent is a batch of records: the goroutine that has polled it.
 	u64 writer;
 	// For NOTE_CALL and NOTE_STREAM: the header is written, and parent holds the call's own context.
 	bool prewritten;
@@ -395,8 +400,16 @@ INLINE bool may_run_foreign_job(const struct go_layout *go, const struct note *n
 INLINE bool parent_by_ancestry(const struct go_layout *go, u32 pid, u64 g, struct note *note)
 {
 	bool settled = true;
+	u64 goid = user_word(g + go->goid);
+	struct note *poll = go->kafka.fetch_size ? find_note(pid, NOTE_POLL, goid) : NULL;
 
-	if (!parent_by_goroutine(pid, user_word(g + go->goid), note))
+	// A handler that polls has a request of its own.
+	if (poll && !find_goroutine(pid, goid)) {
+		note->parent = poll->parent;
+		note->writer = goid;
+		return true;
+	}
+	if (!parent_by_goroutine(pid, goid, note))
 		settled = !started_by_own_code(pid, g) || parent_by_creator(go, pid, g, note) ||
 			  (go->parent_goid && user_word(g + go->parent_goid) == MAIN_GOROUTINE);
 	else if (!note->own)
@@ -431,8 +444,8 @@ GLOBAL int go_refer(u32 slot, u32 dialing)
 	if (!parent_by_ancestry(go, w->pid, REGISTER(GO_G, user_regs()), &note) &&
 	    (!w->sk || (conn && conn->mode == MODE_FRAMED)))
 		ask_for_spawn_probe(w->pid);
-	*reference_of(w) =
-		(struct reference){ note.request, note.parent.id, SOURCE_GOROUTINE, note.parent.source };
+	*reference_of(w) = (struct reference){ note.request, note.parent.id, SOURCE_GOROUTINE,
+					       note.parent.source, note.writer };
 	return 0;
 }
 
@@ -453,7 +466,15 @@ INLINE bool go_at_call(struct work *w, const struct runtime *runtime, bool diali
 		     take_note(w, dialing ? NOTE_DIAL : NOTE_CALL,
 			       dialing ? calling_goroutine(go) : w->first_buffer);
 
-	if (!noted && reference_of(w)->known)
+	if (noted || !reference_of(w)->known)
+		return true;
+
+	struct note *poll =
+		reference_of(w)->name ? find_note(w->pid, NOTE_POLL, reference_of(w)->name) : NULL;
+
+	if (poll)
+		*found_of(w) = poll->parent;
+	else
 		take_referred(reference_of(w), found_of(w));
 	return true;
 }

@@ -39,6 +39,8 @@ struct go_http2_stream {
 };
 
 struct go_work {
+	// How many bytes of an operation's items are in work.event_data.
+	u32 items;
 	// For a probe in an implementation of HTTP/2: the goroutine, the arguments, and the paths from those.
 	u64 g, goid, args[8];
 	struct go_streams paths;

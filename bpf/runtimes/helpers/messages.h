@@ -3,6 +3,7 @@
 #pragma once
 
 #include "conn/files.h"
+#include "request/operations.h"
 #include "request/route.h"
 #include "runtimes/helpers/askers.h"
 #include "runtimes/helpers/reports.h"
@@ -36,6 +37,12 @@ enum helper_verb : u32 {
 	HELPER_QUESTION,
 	// The bytes that follow are the declared route of the request in flight on the served socket.
 	HELPER_ROUTE,
+	// The bytes that follow these four are items of an operation, whose name takes the places of the
+	// socket and the stream. One that produces is begun for a request, as a call is.
+	HELPER_PRODUCES,
+	HELPER_CONSUMES,
+	HELPER_GOES_ON,
+	HELPER_ENDS,
 };
 
 struct helper_message {
@@ -190,6 +197,56 @@ INLINE u32 read_message(const struct work *w, struct helper_message *message)
 	return sizeof(*message);
 }
 
+// Takes a message about an operation, which is then a request that has a name.
+GLOBAL int take_operation(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct helper_message message;
+
+	if (!w || read_message(w, &message) != sizeof(message))
+		return 0;
+
+	u64 len = BOUND(min(w->cursor.len - sizeof(message), MAX_ITEMS), MAX_ITEMS);
+	struct request_name *name = &request_work(w)->name;
+
+	if (bpf_probe_read_user(w->event_data, len, (void *)w->cursor.base + sizeof(message))) {
+		count(FAULT_UNREADABLE);
+		len = 0;
+	}
+	*name = (struct request_name){ (u64)message.stream << 32 | message.socket, w->pid };
+	if (message.verb >= HELPER_GOES_ON) {
+		struct ended_request *own =
+			message.verb == HELPER_ENDS ? find_ended(w->pid, name->id, 0) : NULL;
+
+		if (own) {
+			own->time = bpf_ktime_get_boot_ns();
+			own->mark = 0;
+		}
+		return continue_operation(slot, name->id, message.verb == HELPER_ENDS, len);
+	}
+	if (message.verb == HELPER_CONSUMES) {
+		find_producer(slot, len);
+	} else {
+		struct named_parent named = {};
+
+		find_served(w, &message, &named);
+
+		struct ended_request *ended = named.span || !named.name
+						      ? NULL
+						      : find_ended(w->pid, named.name, message.served_stream);
+
+		if (ended)
+			take_ended(ended, found_of(w), SOURCE_HELPER);
+		else if (!named.span)
+			found_of(w)->source = SOURCE_NONE;
+	}
+	if (open_operation(slot, name->id, message.verb - HELPER_PRODUCES + OPERATION_PRODUCES, len)) {
+		request_work(w)->ended = (struct ended_request){ w->event.context, .mark = STILL_OPEN };
+		keep_ended(name, &request_work(w)->ended);
+	}
+	return 0;
+}
+
 // Takes the message at work.cursor. If it holds plaintext, returns the direction and leaves work ready for
 // the driver. Otherwise returns DIR_NONE.
 GLOBAL int hear_helper(u32 slot)
@@ -231,6 +288,9 @@ GLOBAL int hear_helper(u32 slot)
 		w->cursor.base += len;
 		w->cursor.len -= len;
 		take_route(slot, message.served, message.served_stream);
+		return DIR_NONE;
+	case HELPER_PRODUCES ... HELPER_ENDS:
+		take_operation(slot);
 		return DIR_NONE;
 	case HELPER_REQUEST_FIELDS ... HELPER_STATEMENT:
 		w->cursor.base += len;

@@ -19,6 +19,8 @@
 #define ASKS_FOR_REQUEST 0x10
 // It has no socket yet, so the message names the helper's own. Its runtime would write a header otherwise.
 #define ASKS_BEFORE_SOCKET 0x20
+// It is no call but a message for a queue, of the operation that has the name. There is no head.
+#define ASKS_FOR_MESSAGE 0x40
 
 // The call's head follows it, spelled as in HTTP/1.
 struct question {

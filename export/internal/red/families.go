@@ -21,6 +21,7 @@ const (
 	rpcClient
 	databaseClient
 	messagingClient
+	messagingProcess
 	failedConnect
 	roles
 )
@@ -43,11 +44,22 @@ func roleOf(s *span.Span) role {
 	case s.Protocol == span.Database:
 		return databaseClient
 	case s.Protocol == span.Messaging:
-		return messagingClient
+		return messagingRole(s)
 	case s.Protocol == span.TCP:
 		return failedConnect
 	}
 	return noRole
+}
+
+// messagingRole leaves out the making of a message, which is counted as it is sent.
+func messagingRole(s *span.Span) role {
+	switch find(s.Attrs, semconv.MessagingOperationTypeKey).Str {
+	case "create":
+		return noRole
+	case "process":
+		return messagingProcess
+	}
+	return messagingClient
 }
 
 // family is the metrics that share their labels, so that a span looks its series up once for all of them.
@@ -162,6 +174,11 @@ var families = []family{
 		measured("messaging.client.operation.duration", seconds, "Duration of a producer's or a consumer's operations.", httpBounds, duration),
 		measured("messaging.client.sent.messages", messages, "Messages that a producer tried to send to the broker.", nil, sent),
 		measured("messaging.client.consumed.messages", messages, "Messages that were delivered to the application.", nil, consumed),
+	}},
+	{messagingProcess, []attribute.Key{
+		semconv.MessagingSystemNameKey, semconv.MessagingOperationNameKey, semconv.MessagingDestinationNameKey, semconv.ErrorTypeKey,
+	}, []instrument{
+		measured("messaging.process.duration", seconds, "Duration of the work on delivered messages.", httpBounds, duration),
 	}},
 }
 

@@ -10,7 +10,7 @@ const QUESTION = 10;
 const [SERIAL, OFFSET, FLAGS, HEAD_LENGTH] = [8, 9, 10, 11];
 const HEAD_AT = 48;
 const MAX_HEAD = 32768;
-const [TLS, HTTP2, AT_HEAD, FOR_REQUEST] = [0x01, 0x04, 0x08, 0x10];
+const [TLS, HTTP2, AT_HEAD, FOR_REQUEST, FOR_MESSAGE] = [0x01, 0x04, 0x08, 0x10, 0x40];
 const NOT_THIS_SOCKET = 2;
 const MAX_LINES = 2048;
 const LINES = /^(?:[a-z0-9-]+: [ -~]+\r\n)+$/;
@@ -54,7 +54,7 @@ class Asker {
     this.handle = undefined;
     /** After which greeting the kernel was told of the socket. */
     this.greeting = 0;
-    /** @type {WeakMap<object, Pause>} By a call's handle, or by this for all of them. */
+    /** @type {WeakMap<object, Pause>} By a call's handle, by this for all of them, and by the question for messages. */
     this.pauses = new WeakMap();
     helper.undo.push(() => void (this.handle && this.handle.close()));
   }
@@ -86,12 +86,35 @@ class Asker {
     const { words, helper } = this;
     if (head.length + 2 > MAX_HEAD || !this.introduce(handleOf(socket).constructor)) return "";
     helper.kernel.compose(words, QUESTION, descriptorOf(socket), 0, scope.request);
-    words[SERIAL] = (words[SERIAL] + 2) | 1;
     words[FLAGS] = AT_HEAD | (socket.encrypted ? TLS : 0) | (isHTTP2 ? HTTP2 : 0) | (helper.serving ? FOR_REQUEST : 0);
     words[HEAD_LENGTH] = this.question.write(`${head}\r\n`, HEAD_AT, "latin1");
+    return this.ask(handleOf(socket));
+  }
+
+  /**
+   * Returns the names and values of the headers that an operation's messages are to get.
+   * @param {import("./kernel.cjs").Served} operation @returns {string[][]}
+   */
+  headersFor(operation) {
+    if (this.isPaused(this) || this.isPaused(this.question)) return [];
+    // The socket to the broker is one of these.
+    const tcp = this.handle || Reflect.get(process, "_getActiveHandles")().map(handleOf).find((/** @type {any} */ each) => each && each.bind6);
+    if (!tcp || tcp.constructor.name !== "TCP" || !this.introduce(tcp.constructor)) {
+      this.pause(this.question);
+      return [];
+    }
+    this.helper.kernel.compose(this.words, QUESTION, -1, 0, operation);
+    this.words[FLAGS] = FOR_MESSAGE;
+    const lines = this.ask(this.question).split("\r\n").slice(0, -1);
+    return lines.map((line) => [line.slice(0, line.indexOf(": ")), line.slice(line.indexOf(": ") + 2)]);
+  }
+
+  /** Returns the answer to the question, or "". @param {object} subject What a lasting refusal holds for. */
+  ask(subject) {
+    this.words[SERIAL] = (this.words[SERIAL] + 2) | 1;
     const { length, lines } = this.listen();
-    words[0] = 0;
-    if (length === NOT_THIS_SOCKET) this.pause(handleOf(socket));
+    this.words[0] = 0;
+    if (length === NOT_THIS_SOCKET) this.pause(subject);
     if (!length) {
       this.greeting = 0;
       this.pause(this);
@@ -129,4 +152,14 @@ class Asker {
   }
 }
 
-module.exports = { Asker };
+/** @type {WeakMap<object, Asker>} */
+const askers = new WeakMap();
+
+/** The kernel knows one for each process. @param {import("./helper.cjs").Helper} helper */
+function askerOf(helper) {
+  const asker = askers.get(helper) || new Asker(helper);
+  askers.set(helper, asker);
+  return asker;
+}
+
+module.exports = { Asker, askerOf };

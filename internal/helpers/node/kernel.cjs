@@ -24,6 +24,7 @@ const NAMES_BEHIND = 7;
 const FAILED = 8;
 const ROUTE = 11;
 const MESSAGE_BYTES = 32;
+const MAX_ITEMS = 8191;
 const MAX_ROUTE = 1024;
 /** Requests on a higher descriptor have no name, and cannot be referred to once they have ended. */
 const NAMED_DESCRIPTORS = 65536;
@@ -48,6 +49,9 @@ class Kernel {
     this.message = new Int32Array(MESSAGE_BYTES / 4 + 2 * NAMED_DESCRIPTORS);
     this.routeMessage = new Int32Array((MESSAGE_BYTES + MAX_ROUTE) / 4);
     this.routeBytes = Buffer.from(this.routeMessage.buffer);
+    this.itemsMessage = new Int32Array((MESSAGE_BYTES + MAX_ITEMS + 1) / 4);
+    /** Where the items for operate go. */
+    this.items = Buffer.from(this.itemsMessage.buffer, MESSAGE_BYTES, MAX_ITEMS);
     // The high half of every name, which tells it from those of other threads and of earlier programs.
     this.family = (Math.random() * 2 ** 32) | 1;
     /** @type {WeakMap<object, Inlet>} */
@@ -117,6 +121,20 @@ class Kernel {
     if (!route || route.length > MAX_ROUTE / 3 || !this.isInFlight(request)) return;
     this.compose(this.routeMessage, ROUTE, -1, 0, request);
     writeSync(this.channel, this.routeBytes, 0, MESSAGE_BYTES + this.routeBytes.write(route, MESSAGE_BYTES));
+  }
+
+  /** Returns a request for an operation, which the kernel knows by its name alone. @returns {Served} */
+  name() {
+    return { socket: undefined, id: 0, number: (this.lastNumber = (this.lastNumber + 1) | 0) };
+  }
+
+  /**
+   * Tells of an operation, with so many bytes of items.
+   * @param {number} verb @param {Served} operation @param {number} length @param {Served} [parent]
+   */
+  operate(verb, operation, length, parent) {
+    this.compose(this.itemsMessage, verb, operation.number, this.family, parent);
+    writeSync(this.channel, this.itemsMessage, 0, MESSAGE_BYTES + length);
   }
 
   /**

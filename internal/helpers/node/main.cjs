@@ -44,4 +44,6 @@ exports.start = function start({ version, parts, file, directory }) {
   helper.wake(lifeline);
   for (const part of parts) helper.safely(() => part()(helper));
   helper.safely(() => helper.search());
+  // A program that is starting loads its libraries next.
+  helper.searchedAt = -Infinity;
 };

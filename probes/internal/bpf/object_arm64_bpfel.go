@@ -180,29 +180,32 @@ type UsEntryKey struct {
 type UsEventKind uint8
 
 const (
-	UsEventKindEVENT_FRAGMENT       UsEventKind = 1
-	UsEventKindEVENT_REQUEST        UsEventKind = 2
-	UsEventKindEVENT_RESPONSE       UsEventKind = 3
-	UsEventKindEVENT_ABORT          UsEventKind = 4
-	UsEventKindEVENT_CONNECT_FAILED UsEventKind = 5
-	UsEventKindEVENT_BLOCK          UsEventKind = 6
-	UsEventKindEVENT_RESET          UsEventKind = 7
-	UsEventKindEVENT_PATH           UsEventKind = 8
-	UsEventKindEVENT_ROUTE          UsEventKind = 9
-	UsEventKindEVENT_RESPONSE_HEAD  UsEventKind = 10
-	UsEventKindEVENT_TABLE          UsEventKind = 11
-	UsEventKindEVENT_FIELDS         UsEventKind = 12
-	UsEventKindEVENT_STATEMENT      UsEventKind = 13
-	UsEventKindEVENT_MESSAGES       UsEventKind = 16
-	UsEventKindEVENT_FORK           UsEventKind = 32
-	UsEventKindEVENT_EXEC           UsEventKind = 33
-	UsEventKindEVENT_JOIN           UsEventKind = 34
-	UsEventKindEVENT_EXIT           UsEventKind = 35
-	UsEventKindEVENT_NEEDS_PROBE    UsEventKind = 64
-	UsEventKindEVENT_ASKED_FIONREAD UsEventKind = 65
-	UsEventKindEVENT_USES_TLS       UsEventKind = 66
-	UsEventKindEVENT_RUNTIME_READY  UsEventKind = 67
-	UsEventKindEVENT_LISTENS        UsEventKind = 68
+	UsEventKindEVENT_FRAGMENT          UsEventKind = 1
+	UsEventKindEVENT_REQUEST           UsEventKind = 2
+	UsEventKindEVENT_RESPONSE          UsEventKind = 3
+	UsEventKindEVENT_ABORT             UsEventKind = 4
+	UsEventKindEVENT_CONNECT_FAILED    UsEventKind = 5
+	UsEventKindEVENT_BLOCK             UsEventKind = 6
+	UsEventKindEVENT_RESET             UsEventKind = 7
+	UsEventKindEVENT_PATH              UsEventKind = 8
+	UsEventKindEVENT_ROUTE             UsEventKind = 9
+	UsEventKindEVENT_RESPONSE_HEAD     UsEventKind = 10
+	UsEventKindEVENT_TABLE             UsEventKind = 11
+	UsEventKindEVENT_FIELDS            UsEventKind = 12
+	UsEventKindEVENT_STATEMENT         UsEventKind = 13
+	UsEventKindEVENT_MESSAGES          UsEventKind = 16
+	UsEventKindEVENT_OPERATION_BEGINS  UsEventKind = 24
+	UsEventKindEVENT_OPERATION_GOES_ON UsEventKind = 25
+	UsEventKindEVENT_OPERATION_ENDS    UsEventKind = 26
+	UsEventKindEVENT_FORK              UsEventKind = 32
+	UsEventKindEVENT_EXEC              UsEventKind = 33
+	UsEventKindEVENT_JOIN              UsEventKind = 34
+	UsEventKindEVENT_EXIT              UsEventKind = 35
+	UsEventKindEVENT_NEEDS_PROBE       UsEventKind = 64
+	UsEventKindEVENT_ASKED_FIONREAD    UsEventKind = 65
+	UsEventKindEVENT_USES_TLS          UsEventKind = 66
+	UsEventKindEVENT_RUNTIME_READY     UsEventKind = 67
+	UsEventKindEVENT_LISTENS           UsEventKind = 68
 )
 
 type UsExe struct {
@@ -501,19 +504,20 @@ type UsPattern struct {
 }
 
 type UsPolicy struct {
-	_             structs.HostLayout
-	Running       bool
-	Everything    bool
-	WatchExecs    bool
-	WatchPorts    bool
-	NoInjection   bool
-	Distrusts     bool
-	ResponseHeads bool
-	Samples       bool
-	HasRules      bool
-	Guesses       bool
-	Pad           [2]uint8
-	TestedLetters uint32
+	_              structs.HostLayout
+	Running        bool
+	Everything     bool
+	WatchExecs     bool
+	WatchPorts     bool
+	NoInjection    bool
+	Distrusts      bool
+	ResponseHeads  bool
+	Samples        bool
+	HasRules       bool
+	Guesses        bool
+	MessageHeaders bool
+	Pad            uint8
+	TestedLetters  uint32
 }
 
 type UsPooledMatch struct {
@@ -797,6 +801,20 @@ type UsRuntime struct {
 			Start uint32
 			Size  uint32
 		}
+		Kafka struct {
+			_             structs.HostLayout
+			Topics        uint32
+			Partitions    uint32
+			Records       uint32
+			FetchSize     uint32
+			TopicSize     uint32
+			PartitionSize uint32
+			Topic         uint32
+			Partition     uint32
+			Offset        uint32
+			Timestamp     uint32
+			Headers       uint32
+		}
 		Streams [3]struct {
 			_             structs.HostLayout
 			ServeConn     UsGoPath
@@ -1072,6 +1090,10 @@ const (
 	UsProgUsHttp2Serve       = "us_http2_serve"
 	UsProgUsHttp2Write       = "us_http2_write"
 	UsProgUsInject           = "us_inject"
+	UsProgUsKafkaPoll        = "us_kafka_poll"
+	UsProgUsKafkaPolled      = "us_kafka_polled"
+	UsProgUsKafkaProduce     = "us_kafka_produce"
+	UsProgUsKafkaProduced    = "us_kafka_produced"
 	UsProgUsMembership       = "us_membership"
 	UsProgUsMergedOther      = "us_merged_other"
 	UsProgUsMergedTls        = "us_merged_tls"
@@ -1157,74 +1179,78 @@ type UsSpecs struct {
 //
 // It can be passed ebpf.CollectionSpec.Assign.
 type UsProgramSpecs struct {
-	UsAdopt        *ebpf.ProgramSpec `ebpf:"us_adopt"`
-	UsAnswer4      *ebpf.ProgramSpec `ebpf:"us_answer4"`
-	UsAnswer6      *ebpf.ProgramSpec `ebpf:"us_answer6"`
-	UsCalibrate    *ebpf.ProgramSpec `ebpf:"us_calibrate"`
-	UsCallbacks4   *ebpf.ProgramSpec `ebpf:"us_callbacks4"`
-	UsCallbacks6   *ebpf.ProgramSpec `ebpf:"us_callbacks6"`
-	UsCgroupMove   *ebpf.ProgramSpec `ebpf:"us_cgroup_move"`
-	UsCheckConn    *ebpf.ProgramSpec `ebpf:"us_check_conn"`
-	UsCheckSignal  *ebpf.ProgramSpec `ebpf:"us_check_signal"`
-	UsConnect      *ebpf.ProgramSpec `ebpf:"us_connect"`
-	UsConnectRet   *ebpf.ProgramSpec `ebpf:"us_connect_ret"`
-	UsControl      *ebpf.ProgramSpec `ebpf:"us_control"`
-	UsCopy         *ebpf.ProgramSpec `ebpf:"us_copy"`
-	UsExec         *ebpf.ProgramSpec `ebpf:"us_exec"`
-	UsExit         *ebpf.ProgramSpec `ebpf:"us_exit"`
-	UsFork         *ebpf.ProgramSpec `ebpf:"us_fork"`
-	UsFuturesWake  *ebpf.ProgramSpec `ebpf:"us_futures_wake"`
-	UsGetsockopt   *ebpf.ProgramSpec `ebpf:"us_getsockopt"`
-	UsGoDial       *ebpf.ProgramSpec `ebpf:"us_go_dial"`
-	UsGoField      *ebpf.ProgramSpec `ebpf:"us_go_field"`
-	UsGoHeader     *ebpf.ProgramSpec `ebpf:"us_go_header"`
-	UsGoRoundTrip  *ebpf.ProgramSpec `ebpf:"us_go_round_trip"`
-	UsGoRoute      *ebpf.ProgramSpec `ebpf:"us_go_route"`
-	UsGoSpawn      *ebpf.ProgramSpec `ebpf:"us_go_spawn"`
-	UsGoTlsRead    *ebpf.ProgramSpec `ebpf:"us_go_tls_read"`
-	UsGoTlsWrite   *ebpf.ProgramSpec `ebpf:"us_go_tls_write"`
-	UsGrpcCall     *ebpf.ProgramSpec `ebpf:"us_grpc_call"`
-	UsGrpcServe    *ebpf.ProgramSpec `ebpf:"us_grpc_serve"`
-	UsGrpcWrite    *ebpf.ProgramSpec `ebpf:"us_grpc_write"`
-	UsHttp2Call    *ebpf.ProgramSpec `ebpf:"us_http2_call"`
-	UsHttp2Serve   *ebpf.ProgramSpec `ebpf:"us_http2_serve"`
-	UsHttp2Write   *ebpf.ProgramSpec `ebpf:"us_http2_write"`
-	UsInject       *ebpf.ProgramSpec `ebpf:"us_inject"`
-	UsMembership   *ebpf.ProgramSpec `ebpf:"us_membership"`
-	UsMergedOther  *ebpf.ProgramSpec `ebpf:"us_merged_other"`
-	UsMergedTls    *ebpf.ProgramSpec `ebpf:"us_merged_tls"`
-	UsMmap         *ebpf.ProgramSpec `ebpf:"us_mmap"`
-	UsPythonCopy   *ebpf.ProgramSpec `ebpf:"us_python_copy"`
-	UsPythonFree   *ebpf.ProgramSpec `ebpf:"us_python_free"`
-	UsPythonSubmit *ebpf.ProgramSpec `ebpf:"us_python_submit"`
-	UsPythonThread *ebpf.ProgramSpec `ebpf:"us_python_thread"`
-	UsPythonWake   *ebpf.ProgramSpec `ebpf:"us_python_wake"`
-	UsReleaseSock  *ebpf.ProgramSpec `ebpf:"us_release_sock"`
-	UsSendmsg      *ebpf.ProgramSpec `ebpf:"us_sendmsg"`
-	UsSendpage     *ebpf.ProgramSpec `ebpf:"us_sendpage"`
-	UsSockIoctl    *ebpf.ProgramSpec `ebpf:"us_sock_ioctl"`
-	UsSysEnter     *ebpf.ProgramSpec `ebpf:"us_sys_enter"`
-	UsSysExit      *ebpf.ProgramSpec `ebpf:"us_sys_exit"`
-	UsTcpDestroy   *ebpf.ProgramSpec `ebpf:"us_tcp_destroy"`
-	UsTcpOption    *ebpf.ProgramSpec `ebpf:"us_tcp_option"`
-	UsTcpState     *ebpf.ProgramSpec `ebpf:"us_tcp_state"`
-	UsTlsHandshake *ebpf.ProgramSpec `ebpf:"us_tls_handshake"`
-	UsTlsRead      *ebpf.ProgramSpec `ebpf:"us_tls_read"`
-	UsTlsReadEx    *ebpf.ProgramSpec `ebpf:"us_tls_read_ex"`
-	UsTlsReturn    *ebpf.ProgramSpec `ebpf:"us_tls_return"`
-	UsTlsWrite     *ebpf.ProgramSpec `ebpf:"us_tls_write"`
-	UsTlsWriteEx   *ebpf.ProgramSpec `ebpf:"us_tls_write_ex"`
-	UsTokioPoll    *ebpf.ProgramSpec `ebpf:"us_tokio_poll"`
-	UsTokioWake    *ebpf.ProgramSpec `ebpf:"us_tokio_wake"`
-	UsUnixRead     *ebpf.ProgramSpec `ebpf:"us_unix_read"`
-	UsUnixReadRet  *ebpf.ProgramSpec `ebpf:"us_unix_read_ret"`
-	UsUnixRelease  *ebpf.ProgramSpec `ebpf:"us_unix_release"`
-	UsUnixSent     *ebpf.ProgramSpec `ebpf:"us_unix_sent"`
-	UsUvloopWrite  *ebpf.ProgramSpec `ebpf:"us_uvloop_write"`
-	UsWriteNull    *ebpf.ProgramSpec `ebpf:"us_write_null"`
-	UsXnetCall     *ebpf.ProgramSpec `ebpf:"us_xnet_call"`
-	UsXnetServe    *ebpf.ProgramSpec `ebpf:"us_xnet_serve"`
-	UsXnetWrite    *ebpf.ProgramSpec `ebpf:"us_xnet_write"`
+	UsAdopt         *ebpf.ProgramSpec `ebpf:"us_adopt"`
+	UsAnswer4       *ebpf.ProgramSpec `ebpf:"us_answer4"`
+	UsAnswer6       *ebpf.ProgramSpec `ebpf:"us_answer6"`
+	UsCalibrate     *ebpf.ProgramSpec `ebpf:"us_calibrate"`
+	UsCallbacks4    *ebpf.ProgramSpec `ebpf:"us_callbacks4"`
+	UsCallbacks6    *ebpf.ProgramSpec `ebpf:"us_callbacks6"`
+	UsCgroupMove    *ebpf.ProgramSpec `ebpf:"us_cgroup_move"`
+	UsCheckConn     *ebpf.ProgramSpec `ebpf:"us_check_conn"`
+	UsCheckSignal   *ebpf.ProgramSpec `ebpf:"us_check_signal"`
+	UsConnect       *ebpf.ProgramSpec `ebpf:"us_connect"`
+	UsConnectRet    *ebpf.ProgramSpec `ebpf:"us_connect_ret"`
+	UsControl       *ebpf.ProgramSpec `ebpf:"us_control"`
+	UsCopy          *ebpf.ProgramSpec `ebpf:"us_copy"`
+	UsExec          *ebpf.ProgramSpec `ebpf:"us_exec"`
+	UsExit          *ebpf.ProgramSpec `ebpf:"us_exit"`
+	UsFork          *ebpf.ProgramSpec `ebpf:"us_fork"`
+	UsFuturesWake   *ebpf.ProgramSpec `ebpf:"us_futures_wake"`
+	UsGetsockopt    *ebpf.ProgramSpec `ebpf:"us_getsockopt"`
+	UsGoDial        *ebpf.ProgramSpec `ebpf:"us_go_dial"`
+	UsGoField       *ebpf.ProgramSpec `ebpf:"us_go_field"`
+	UsGoHeader      *ebpf.ProgramSpec `ebpf:"us_go_header"`
+	UsGoRoundTrip   *ebpf.ProgramSpec `ebpf:"us_go_round_trip"`
+	UsGoRoute       *ebpf.ProgramSpec `ebpf:"us_go_route"`
+	UsGoSpawn       *ebpf.ProgramSpec `ebpf:"us_go_spawn"`
+	UsGoTlsRead     *ebpf.ProgramSpec `ebpf:"us_go_tls_read"`
+	UsGoTlsWrite    *ebpf.ProgramSpec `ebpf:"us_go_tls_write"`
+	UsGrpcCall      *ebpf.ProgramSpec `ebpf:"us_grpc_call"`
+	UsGrpcServe     *ebpf.ProgramSpec `ebpf:"us_grpc_serve"`
+	UsGrpcWrite     *ebpf.ProgramSpec `ebpf:"us_grpc_write"`
+	UsHttp2Call     *ebpf.ProgramSpec `ebpf:"us_http2_call"`
+	UsHttp2Serve    *ebpf.ProgramSpec `ebpf:"us_http2_serve"`
+	UsHttp2Write    *ebpf.ProgramSpec `ebpf:"us_http2_write"`
+	UsInject        *ebpf.ProgramSpec `ebpf:"us_inject"`
+	UsKafkaPoll     *ebpf.ProgramSpec `ebpf:"us_kafka_poll"`
+	UsKafkaPolled   *ebpf.ProgramSpec `ebpf:"us_kafka_polled"`
+	UsKafkaProduce  *ebpf.ProgramSpec `ebpf:"us_kafka_produce"`
+	UsKafkaProduced *ebpf.ProgramSpec `ebpf:"us_kafka_produced"`
+	UsMembership    *ebpf.ProgramSpec `ebpf:"us_membership"`
+	UsMergedOther   *ebpf.ProgramSpec `ebpf:"us_merged_other"`
+	UsMergedTls     *ebpf.ProgramSpec `ebpf:"us_merged_tls"`
+	UsMmap          *ebpf.ProgramSpec `ebpf:"us_mmap"`
+	UsPythonCopy    *ebpf.ProgramSpec `ebpf:"us_python_copy"`
+	UsPythonFree    *ebpf.ProgramSpec `ebpf:"us_python_free"`
+	UsPythonSubmit  *ebpf.ProgramSpec `ebpf:"us_python_submit"`
+	UsPythonThread  *ebpf.ProgramSpec `ebpf:"us_python_thread"`
+	UsPythonWake    *ebpf.ProgramSpec `ebpf:"us_python_wake"`
+	UsReleaseSock   *ebpf.ProgramSpec `ebpf:"us_release_sock"`
+	UsSendmsg       *ebpf.ProgramSpec `ebpf:"us_sendmsg"`
+	UsSendpage      *ebpf.ProgramSpec `ebpf:"us_sendpage"`
+	UsSockIoctl     *ebpf.ProgramSpec `ebpf:"us_sock_ioctl"`
+	UsSysEnter      *ebpf.ProgramSpec `ebpf:"us_sys_enter"`
+	UsSysExit       *ebpf.ProgramSpec `ebpf:"us_sys_exit"`
+	UsTcpDestroy    *ebpf.ProgramSpec `ebpf:"us_tcp_destroy"`
+	UsTcpOption     *ebpf.ProgramSpec `ebpf:"us_tcp_option"`
+	UsTcpState      *ebpf.ProgramSpec `ebpf:"us_tcp_state"`
+	UsTlsHandshake  *ebpf.ProgramSpec `ebpf:"us_tls_handshake"`
+	UsTlsRead       *ebpf.ProgramSpec `ebpf:"us_tls_read"`
+	UsTlsReadEx     *ebpf.ProgramSpec `ebpf:"us_tls_read_ex"`
+	UsTlsReturn     *ebpf.ProgramSpec `ebpf:"us_tls_return"`
+	UsTlsWrite      *ebpf.ProgramSpec `ebpf:"us_tls_write"`
+	UsTlsWriteEx    *ebpf.ProgramSpec `ebpf:"us_tls_write_ex"`
+	UsTokioPoll     *ebpf.ProgramSpec `ebpf:"us_tokio_poll"`
+	UsTokioWake     *ebpf.ProgramSpec `ebpf:"us_tokio_wake"`
+	UsUnixRead      *ebpf.ProgramSpec `ebpf:"us_unix_read"`
+	UsUnixReadRet   *ebpf.ProgramSpec `ebpf:"us_unix_read_ret"`
+	UsUnixRelease   *ebpf.ProgramSpec `ebpf:"us_unix_release"`
+	UsUnixSent      *ebpf.ProgramSpec `ebpf:"us_unix_sent"`
+	UsUvloopWrite   *ebpf.ProgramSpec `ebpf:"us_uvloop_write"`
+	UsWriteNull     *ebpf.ProgramSpec `ebpf:"us_write_null"`
+	UsXnetCall      *ebpf.ProgramSpec `ebpf:"us_xnet_call"`
+	UsXnetServe     *ebpf.ProgramSpec `ebpf:"us_xnet_serve"`
+	UsXnetWrite     *ebpf.ProgramSpec `ebpf:"us_xnet_write"`
 }
 
 // UsMapSpecs contains maps before they are loaded into the kernel.
@@ -1486,74 +1512,78 @@ type UsVariables struct {
 //
 // It can be passed to LoadUsObjects or ebpf.CollectionSpec.LoadAndAssign.
 type UsPrograms struct {
-	UsAdopt        *ebpf.Program `ebpf:"us_adopt"`
-	UsAnswer4      *ebpf.Program `ebpf:"us_answer4"`
-	UsAnswer6      *ebpf.Program `ebpf:"us_answer6"`
-	UsCalibrate    *ebpf.Program `ebpf:"us_calibrate"`
-	UsCallbacks4   *ebpf.Program `ebpf:"us_callbacks4"`
-	UsCallbacks6   *ebpf.Program `ebpf:"us_callbacks6"`
-	UsCgroupMove   *ebpf.Program `ebpf:"us_cgroup_move"`
-	UsCheckConn    *ebpf.Program `ebpf:"us_check_conn"`
-	UsCheckSignal  *ebpf.Program `ebpf:"us_check_signal"`
-	UsConnect      *ebpf.Program `ebpf:"us_connect"`
-	UsConnectRet   *ebpf.Program `ebpf:"us_connect_ret"`
-	UsControl      *ebpf.Program `ebpf:"us_control"`
-	UsCopy         *ebpf.Program `ebpf:"us_copy"`
-	UsExec         *ebpf.Program `ebpf:"us_exec"`
-	UsExit         *ebpf.Program `ebpf:"us_exit"`
-	UsFork         *ebpf.Program `ebpf:"us_fork"`
-	UsFuturesWake  *ebpf.Program `ebpf:"us_futures_wake"`
-	UsGetsockopt   *ebpf.Program `ebpf:"us_getsockopt"`
-	UsGoDial       *ebpf.Program `ebpf:"us_go_dial"`
-	UsGoField      *ebpf.Program `ebpf:"us_go_field"`
-	UsGoHeader     *ebpf.Program `ebpf:"us_go_header"`
-	UsGoRoundTrip  *ebpf.Program `ebpf:"us_go_round_trip"`
-	UsGoRoute      *ebpf.Program `ebpf:"us_go_route"`
-	UsGoSpawn      *ebpf.Program `ebpf:"us_go_spawn"`
-	UsGoTlsRead    *ebpf.Program `ebpf:"us_go_tls_read"`
-	UsGoTlsWrite   *ebpf.Program `ebpf:"us_go_tls_write"`
-	UsGrpcCall     *ebpf.Program `ebpf:"us_grpc_call"`
-	UsGrpcServe    *ebpf.Program `ebpf:"us_grpc_serve"`
-	UsGrpcWrite    *ebpf.Program `ebpf:"us_grpc_write"`
-	UsHttp2Call    *ebpf.Program `ebpf:"us_http2_call"`
-	UsHttp2Serve   *ebpf.Program `ebpf:"us_http2_serve"`
-	UsHttp2Write   *ebpf.Program `ebpf:"us_http2_write"`
-	UsInject       *ebpf.Program `ebpf:"us_inject"`
-	UsMembership   *ebpf.Program `ebpf:"us_membership"`
-	UsMergedOther  *ebpf.Program `ebpf:"us_merged_other"`
-	UsMergedTls    *ebpf.Program `ebpf:"us_merged_tls"`
-	UsMmap         *ebpf.Program `ebpf:"us_mmap"`
-	UsPythonCopy   *ebpf.Program `ebpf:"us_python_copy"`
-	UsPythonFree   *ebpf.Program `ebpf:"us_python_free"`
-	UsPythonSubmit *ebpf.Program `ebpf:"us_python_submit"`
-	UsPythonThread *ebpf.Program `ebpf:"us_python_thread"`
-	UsPythonWake   *ebpf.Program `ebpf:"us_python_wake"`
-	UsReleaseSock  *ebpf.Program `ebpf:"us_release_sock"`
-	UsSendmsg      *ebpf.Program `ebpf:"us_sendmsg"`
-	UsSendpage     *ebpf.Program `ebpf:"us_sendpage"`
-	UsSockIoctl    *ebpf.Program `ebpf:"us_sock_ioctl"`
-	UsSysEnter     *ebpf.Program `ebpf:"us_sys_enter"`
-	UsSysExit      *ebpf.Program `ebpf:"us_sys_exit"`
-	UsTcpDestroy   *ebpf.Program `ebpf:"us_tcp_destroy"`
-	UsTcpOption    *ebpf.Program `ebpf:"us_tcp_option"`
-	UsTcpState     *ebpf.Program `ebpf:"us_tcp_state"`
-	UsTlsHandshake *ebpf.Program `ebpf:"us_tls_handshake"`
-	UsTlsRead      *ebpf.Program `ebpf:"us_tls_read"`
-	UsTlsReadEx    *ebpf.Program `ebpf:"us_tls_read_ex"`
-	UsTlsReturn    *ebpf.Program `ebpf:"us_tls_return"`
-	UsTlsWrite     *ebpf.Program `ebpf:"us_tls_write"`
-	UsTlsWriteEx   *ebpf.Program `ebpf:"us_tls_write_ex"`
-	UsTokioPoll    *ebpf.Program `ebpf:"us_tokio_poll"`
-	UsTokioWake    *ebpf.Program `ebpf:"us_tokio_wake"`
-	UsUnixRead     *ebpf.Program `ebpf:"us_unix_read"`
-	UsUnixReadRet  *ebpf.Program `ebpf:"us_unix_read_ret"`
-	UsUnixRelease  *ebpf.Program `ebpf:"us_unix_release"`
-	UsUnixSent     *ebpf.Program `ebpf:"us_unix_sent"`
-	UsUvloopWrite  *ebpf.Program `ebpf:"us_uvloop_write"`
-	UsWriteNull    *ebpf.Program `ebpf:"us_write_null"`
-	UsXnetCall     *ebpf.Program `ebpf:"us_xnet_call"`
-	UsXnetServe    *ebpf.Program `ebpf:"us_xnet_serve"`
-	UsXnetWrite    *ebpf.Program `ebpf:"us_xnet_write"`
+	UsAdopt         *ebpf.Program `ebpf:"us_adopt"`
+	UsAnswer4       *ebpf.Program `ebpf:"us_answer4"`
+	UsAnswer6       *ebpf.Program `ebpf:"us_answer6"`
+	UsCalibrate     *ebpf.Program `ebpf:"us_calibrate"`
+	UsCallbacks4    *ebpf.Program `ebpf:"us_callbacks4"`
+	UsCallbacks6    *ebpf.Program `ebpf:"us_callbacks6"`
+	UsCgroupMove    *ebpf.Program `ebpf:"us_cgroup_move"`
+	UsCheckConn     *ebpf.Program `ebpf:"us_check_conn"`
+	UsCheckSignal   *ebpf.Program `ebpf:"us_check_signal"`
+	UsConnect       *ebpf.Program `ebpf:"us_connect"`
+	UsConnectRet    *ebpf.Program `ebpf:"us_connect_ret"`
+	UsControl       *ebpf.Program `ebpf:"us_control"`
+	UsCopy          *ebpf.Program `ebpf:"us_copy"`
+	UsExec          *ebpf.Program `ebpf:"us_exec"`
+	UsExit          *ebpf.Program `ebpf:"us_exit"`
+	UsFork          *ebpf.Program `ebpf:"us_fork"`
+	UsFuturesWake   *ebpf.Program `ebpf:"us_futures_wake"`
+	UsGetsockopt    *ebpf.Program `ebpf:"us_getsockopt"`
+	UsGoDial        *ebpf.Program `ebpf:"us_go_dial"`
+	UsGoField       *ebpf.Program `ebpf:"us_go_field"`
+	UsGoHeader      *ebpf.Program `ebpf:"us_go_header"`
+	UsGoRoundTrip   *ebpf.Program `ebpf:"us_go_round_trip"`
+	UsGoRoute       *ebpf.Program `ebpf:"us_go_route"`
+	UsGoSpawn       *ebpf.Program `ebpf:"us_go_spawn"`
+	UsGoTlsRead     *ebpf.Program `ebpf:"us_go_tls_read"`
+	UsGoTlsWrite    *ebpf.Program `ebpf:"us_go_tls_write"`
+	UsGrpcCall      *ebpf.Program `ebpf:"us_grpc_call"`
+	UsGrpcServe     *ebpf.Program `ebpf:"us_grpc_serve"`
+	UsGrpcWrite     *ebpf.Program `ebpf:"us_grpc_write"`
+	UsHttp2Call     *ebpf.Program `ebpf:"us_http2_call"`
+	UsHttp2Serve    *ebpf.Program `ebpf:"us_http2_serve"`
+	UsHttp2Write    *ebpf.Program `ebpf:"us_http2_write"`
+	UsInject        *ebpf.Program `ebpf:"us_inject"`
+	UsKafkaPoll     *ebpf.Program `ebpf:"us_kafka_poll"`
+	UsKafkaPolled   *ebpf.Program `ebpf:"us_kafka_polled"`
+	UsKafkaProduce  *ebpf.Program `ebpf:"us_kafka_produce"`
+	UsKafkaProduced *ebpf.Program `ebpf:"us_kafka_produced"`
+	UsMembership    *ebpf.Program `ebpf:"us_membership"`
+	UsMergedOther   *ebpf.Program `ebpf:"us_merged_other"`
+	UsMergedTls     *ebpf.Program `ebpf:"us_merged_tls"`
+	UsMmap          *ebpf.Program `ebpf:"us_mmap"`
+	UsPythonCopy    *ebpf.Program `ebpf:"us_python_copy"`
+	UsPythonFree    *ebpf.Program `ebpf:"us_python_free"`
+	UsPythonSubmit  *ebpf.Program `ebpf:"us_python_submit"`
+	UsPythonThread  *ebpf.Program `ebpf:"us_python_thread"`
+	UsPythonWake    *ebpf.Program `ebpf:"us_python_wake"`
+	UsReleaseSock   *ebpf.Program `ebpf:"us_release_sock"`
+	UsSendmsg       *ebpf.Program `ebpf:"us_sendmsg"`
+	UsSendpage      *ebpf.Program `ebpf:"us_sendpage"`
+	UsSockIoctl     *ebpf.Program `ebpf:"us_sock_ioctl"`
+	UsSysEnter      *ebpf.Program `ebpf:"us_sys_enter"`
+	UsSysExit       *ebpf.Program `ebpf:"us_sys_exit"`
+	UsTcpDestroy    *ebpf.Program `ebpf:"us_tcp_destroy"`
+	UsTcpOption     *ebpf.Program `ebpf:"us_tcp_option"`
+	UsTcpState      *ebpf.Program `ebpf:"us_tcp_state"`
+	UsTlsHandshake  *ebpf.Program `ebpf:"us_tls_handshake"`
+	UsTlsRead       *ebpf.Program `ebpf:"us_tls_read"`
+	UsTlsReadEx     *ebpf.Program `ebpf:"us_tls_read_ex"`
+	UsTlsReturn     *ebpf.Program `ebpf:"us_tls_return"`
+	UsTlsWrite      *ebpf.Program `ebpf:"us_tls_write"`
+	UsTlsWriteEx    *ebpf.Program `ebpf:"us_tls_write_ex"`
+	UsTokioPoll     *ebpf.Program `ebpf:"us_tokio_poll"`
+	UsTokioWake     *ebpf.Program `ebpf:"us_tokio_wake"`
+	UsUnixRead      *ebpf.Program `ebpf:"us_unix_read"`
+	UsUnixReadRet   *ebpf.Program `ebpf:"us_unix_read_ret"`
+	UsUnixRelease   *ebpf.Program `ebpf:"us_unix_release"`
+	UsUnixSent      *ebpf.Program `ebpf:"us_unix_sent"`
+	UsUvloopWrite   *ebpf.Program `ebpf:"us_uvloop_write"`
+	UsWriteNull     *ebpf.Program `ebpf:"us_write_null"`
+	UsXnetCall      *ebpf.Program `ebpf:"us_xnet_call"`
+	UsXnetServe     *ebpf.Program `ebpf:"us_xnet_serve"`
+	UsXnetWrite     *ebpf.Program `ebpf:"us_xnet_write"`
 }
 
 func (p *UsPrograms) Close() error {
@@ -1591,6 +1621,10 @@ func (p *UsPrograms) Close() error {
 		p.UsHttp2Serve,
 		p.UsHttp2Write,
 		p.UsInject,
+		p.UsKafkaPoll,
+		p.UsKafkaPolled,
+		p.UsKafkaProduce,
+		p.UsKafkaProduced,
 		p.UsMembership,
 		p.UsMergedOther,
 		p.UsMergedTls,

@@ -53,6 +53,8 @@ type Exe struct {
 	GRPC, HTTP2, XNetHTTP2 *Streams
 	// TLS is nil if crypto/tls is not linked in, or is named in Skipped.
 	TLS *TLS
+	// Kafka is the same for franz-go.
+	Kafka *Kafka
 	// Skipped names each part that is linked in but not understood, and says why.
 	Skipped []string
 }

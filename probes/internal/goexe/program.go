@@ -31,7 +31,7 @@ var funcNames = []string{
 
 // optionalNames are the functions of the parts that can be skipped.
 var optionalNames = slices.Concat([]string{funcWrite}, tlsNames, grpcNames, grpcSpawners, bundled.names(), moved.names(), xnet.names(), takerNames(),
-	routerNames)
+	routerNames, kafkaNames)
 
 const oldest = "go1.19"
 
@@ -102,6 +102,9 @@ func (p *program) describe(exe *Exe, module string) {
 	exe.HTTP2, exe.XNetHTTP2 = p.http2("net/http's HTTP/2", own), p.http2(xnet.pkg, xnet)
 	if (p.linked(funcTLSRead) || p.linked(funcTLSWrite)) && !p.optional("crypto/tls", func() { exe.TLS = p.tls() }) {
 		exe.TLS = nil
+	}
+	if (p.linked(funcProduce) || p.linked(funcPollRecords)) && !p.optional("franz-go", func() { exe.Kafka = p.kafka() }) {
+		exe.Kafka = nil
 	}
 	exe.Skipped = p.skipped
 }

@@ -131,3 +131,14 @@ func (r record) follow(name string) (uint32, record) {
 	offset := r.offset(name, reflect.Pointer)
 	return offset, record{r.m, r.name + "." + name, r.m.fieldsOf(r.m.pointer(r.fields[name].typ + typeElemAt))}
 }
+
+// elements returns the offset of a field that is a slice, the size of its elements, and the struct that they are or point to.
+func (r record) elements(name string) (offset, size uint32, of record) {
+	offset = r.offset(name, reflect.Slice)
+	element := r.m.pointer(r.fields[name].typ + typeElemAt)
+	size = uint32(r.m.word(element + typeSizeAt))
+	if r.m.kind(element) == reflect.Pointer {
+		element = r.m.pointer(element + typeElemAt)
+	}
+	return offset, size, record{r.m, r.name + "." + name, r.m.fieldsOf(element)}
+}

@@ -172,6 +172,19 @@ func (r *receiver) TakeAny(service, kind string) *Span {
 	return nil
 }
 
+// TakeAll claims all spans of this service and kind that have arrived.
+func (r *receiver) TakeAll(service, kind string) (all []*Span) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for key, spans := range r.unclaimed {
+		if key.Service == service && key.Kind == kind {
+			all = append(all, spans...)
+			delete(r.unclaimed, key)
+		}
+	}
+	return all
+}
+
 // Received returns how many spans have arrived.
 func (r *receiver) Received() int {
 	r.mu.Lock()

@@ -9,27 +9,17 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/correlate/internal/messaging"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
-)
-
-// Keys of the OpenTelemetry conventions for messaging.
-const (
-	keyClient        = "messaging.client.id"
-	keyCount         = "messaging.batch.message_count"
-	keyOffset        = "kafka.offset"
-	keyOldOffset     = "messaging.kafka.offset"
-	keyOperation     = "messaging.operation.name"
-	keyOperationType = "messaging.operation.type"
-	keyPartition     = "messaging.destination.partition.id"
-	keySystem        = "messaging.system.name"
-	keyTopic         = "messaging.destination.name"
 )
 
 const (
 	system = "kafka"
 	send   = "send"
 	poll   = "poll"
+
+	keyUnread = "underspan.links.unread"
 )
 
 // kind is the Type of a message, and the State of a call.
@@ -80,24 +70,24 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 		return false
 	}
 	c := d.read(m)
-	b.Const(keySystem, system)
+	b.Const(messaging.KeySystem, system)
 	if len(c.client) > 0 {
-		b.Text(keyClient, c.client)
+		b.Text(messaging.KeyClient, c.client)
 	}
 	call.AddServer(b)
 	if s.Protocol, call.State = span.Messaging, k; k.api() == fetch {
 		s.Name = poll
 		d.positions.learn(c.fetch, k.version())
-		b.Const(keyOperation, poll)
-		b.Const(keyOperationType, "receive")
+		b.Const(messaging.KeyOperation, poll)
+		b.Const(messaging.KeyOperationType, "receive")
 		return true
 	}
 
 	s.Kind, s.Name, s.Links = span.Producer, send, d.links.take()
 	call.Uncounted = c.count < 0
 	call.Holds = len(s.Links) * int(unsafe.Sizeof(span.Link{}))
-	b.Const(keyOperation, send)
-	b.Const(keyOperationType, send)
+	b.Const(messaging.KeyOperation, send)
+	b.Const(messaging.KeyOperationType, send)
 	if c.topic != nil {
 		s.Name = c.topic.send
 	}
@@ -117,13 +107,13 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 // describe appends the attributes that hold for all of the records.
 func (c *contents) describe(to []span.Attr) []span.Attr {
 	if c.topic != nil {
-		to = append(to, span.String(keyTopic, c.topic.name()))
+		to = append(to, span.String(messaging.KeyDestination, c.topic.name()))
 	}
 	if c.partition >= 0 {
-		to = append(to, span.String(keyPartition, strconv.Itoa(int(c.partition))))
+		to = append(to, span.String(messaging.KeyPartition, strconv.Itoa(int(c.partition))))
 	}
 	if c.count > 0 {
-		to = append(to, span.Int(keyCount, c.count))
+		to = append(to, span.Int(messaging.KeyCount, c.count))
 	}
 	return to
 }
@@ -142,7 +132,7 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 	case k.api() == produce:
 		code, offset := readAcks(m.Data, k.version())
 		if call.Failure = errorName(code); code == 0 && offset >= 0 && asked&single != 0 {
-			addOffset(call.Span, offset)
+			call.Span.Attrs = messaging.AddOffset(call.Span.Attrs, offset)
 		}
 	case !d.describePoll(m, call):
 		open.Drop(call)
@@ -151,21 +141,20 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 	open.End(call)
 }
 
-// addOffset uses both names that the conventions have had for it.
-func addOffset(s *span.Span, offset int64) {
-	s.Attrs = append(s.Attrs, span.Int(keyOffset, offset), span.Int(keyOldOffset, offset))
-}
-
 // describePoll returns false if the poll has brought nothing.
 func (d *decoder) describePoll(m *dialog.Message, call *dialog.Call) bool {
 	c, s := d.read(m), call.Span
 	call.Failure, call.Uncounted = errorName(cmp.Or(c.code, c.failure)), c.count < 0
 	s.Links, s.Attrs = d.links.take(), c.describe(s.Attrs)
+	// The headers of the other records were not read.
+	if unread := c.count - messaging.MaxLinks; unread > 0 && len(s.Links) > 0 {
+		s.Attrs = append(s.Attrs, span.Int(keyUnread, unread))
+	}
 	if c.topic != nil {
 		s.Name = c.topic.poll
 	}
 	if c.count == 1 && c.offset >= 0 {
-		addOffset(s, c.offset)
+		s.Attrs = messaging.AddOffset(s.Attrs, c.offset)
 	}
 	return c.count != 0 || call.Failure != ""
 }

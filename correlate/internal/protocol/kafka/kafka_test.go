@@ -16,6 +16,7 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/dialog/dialogtest"
+	"github.com/underspan/underspan/correlate/internal/messaging"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -78,14 +79,14 @@ func TestPolls(t *testing.T) {
 		want  dialogtest.Span
 	}{
 		{1, []string{byID, item(itemPartition, 0, 2), third, batch, end}, dialogtest.Span{
-			"name": "poll orders", keySystem: "kafka", keyOperation: "poll", keyOperationType: "receive", keyClient: "app",
-			keyTopic: "orders", keyPartition: "3", keyCount: "1", keyOffset: "41", keyOldOffset: "41", "server.port": "2000", "error.type": "",
+			"name": "poll orders", messaging.KeySystem: "kafka", messaging.KeyOperation: "poll", messaging.KeyOperationType: "receive", messaging.KeyClient: "app",
+			messaging.KeyDestination: "orders", messaging.KeyPartition: "3", messaging.KeyCount: "1", "kafka.offset": "41", "messaging.kafka.offset": "41", "server.port": "2000", "error.type": "",
 		}},
-		{5, []string{byID, third, batch, item(itemPartition, 999, 4), end}, dialogtest.Span{keyTopic: "orders", keyPartition: "", keyCount: "5", "error.type": "999"}},
-		{2, []string{textItem(itemTopicID, "an unknown topic"), third, batch, end}, dialogtest.Span{"name": "poll", keyPartition: "3", keyOffset: ""}},
-		{2, []string{textItem(itemTopic, "not a name"), third, batch, end}, dialogtest.Span{"name": "poll", keyTopic: ""}},
-		{9, []string{byID, third, batch}, dialogtest.Span{"name": "poll", keyPartition: "", keyCount: ""}},
-		{1, []string{byID, third, batch, item(itemLegacy, 0, 0), end}, dialogtest.Span{"name": "poll orders", keyCount: "", keyOffset: ""}},
+		{5, []string{byID, third, batch, item(itemPartition, 999, 4), end}, dialogtest.Span{messaging.KeyDestination: "orders", messaging.KeyPartition: "", messaging.KeyCount: "5", "error.type": "999"}},
+		{2, []string{textItem(itemTopicID, "an unknown topic"), third, batch, end}, dialogtest.Span{"name": "poll", messaging.KeyPartition: "3", "kafka.offset": ""}},
+		{2, []string{textItem(itemTopic, "not a name"), third, batch, end}, dialogtest.Span{"name": "poll", messaging.KeyDestination: ""}},
+		{9, []string{byID, third, batch}, dialogtest.Span{"name": "poll", messaging.KeyPartition: "", messaging.KeyCount: ""}},
+		{1, []string{byID, third, batch, item(itemLegacy, 0, 0), end}, dialogtest.Span{"name": "poll orders", messaging.KeyCount: "", "kafka.offset": ""}},
 		{0, []string{item(itemCode, 70, 0), end}, dialogtest.Span{"name": "poll", "error.type": "FETCH_SESSION_ID_NOT_FOUND"}},
 		{0, []string{byID, third, end}, nil},
 	} {
@@ -107,9 +108,9 @@ func TestRecordsBeforeTheOffsetThatWasAskedFor(t *testing.T) {
 		lastDelta, count uint32
 		want             dialogtest.Span
 	}{
-		"some":      {9, 10, dialogtest.Span{keyCount: "8", keyOffset: ""}},
-		"all but 1": {2, 3, dialogtest.Span{keyCount: "1", keyOffset: "43"}},
-		"compacted": {9, 5, dialogtest.Span{keyCount: "", keyOffset: ""}},
+		"some":      {9, 10, dialogtest.Span{messaging.KeyCount: "8", "kafka.offset": ""}},
+		"all but 1": {2, 3, dialogtest.Span{messaging.KeyCount: "1", "kafka.offset": "43"}},
+		"compacted": {9, 5, dialogtest.Span{messaging.KeyCount: "", "kafka.offset": ""}},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := dialogtest.New(t, New, span.Client)
@@ -119,7 +120,7 @@ func TestRecordsBeforeTheOffsetThatWasAskedFor(t *testing.T) {
 			s.Request(message(fetch, 0))
 			call := s.Open[0]
 			s.Reply(message(fetch, c.count, orders, item(itemPartition, 0, 3), batchOf(0, 41, c.lastDelta, c.count, nil), end))
-			if s.Expect(c.want); call.Uncounted != (c.want[keyCount] == "") {
+			if s.Expect(c.want); call.Uncounted != (c.want[messaging.KeyCount] == "") {
 				t.Errorf("Uncounted is %t", call.Uncounted)
 			}
 		})
@@ -142,7 +143,7 @@ func TestTraceparents(t *testing.T) {
 		good: true, good[:54] + "0": true, "01" + good[2:] + "-more": true,
 		good + "-more": false, "ff" + good[2:]: false, good[:54]: false, strings.ToUpper(good): false, good[:54] + "g": false, traceparent(-1): false,
 	} {
-		link, ok := parseTraceparent([]byte(value))
+		link, ok := messaging.ParseTraceparent([]byte(value))
 		if ok != want || ok && (link.TraceID.String() != good[3:35] || link.ID.String() != good[36:52] || link.Sampled != (value[54] == '1')) {
 			t.Errorf("%s gave %+v, %t", value, link, ok)
 		}
@@ -199,7 +200,7 @@ func TestLinksAreBoundedAndNoValueIsExported(t *testing.T) {
 		first := textItem(itemHeaders, headers(traceparent(0)))
 		s.Request(message(produce, 302, item(itemCode, 0, 0), orders, item(itemPartition, 0, 0), batch, first, first, batchItem(c, []byte(packed)), end))
 		links, text := s.Raw[0].Links, fmt.Sprint(s.Spans)
-		if len(links) != maxLinks || strings.Contains(text, "ZQ") || s.Raw[0].Kind != span.Producer {
+		if len(links) != messaging.MaxLinks || strings.Contains(text, "ZQ") || s.Raw[0].Kind != span.Producer {
 			t.Fatalf("codec %d gave %d links and %s", c, len(links), text)
 		}
 		for i, link := range links {

@@ -2,19 +2,15 @@ package kafka
 
 import (
 	"bytes"
-	"encoding/hex"
 	"slices"
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/correlate/internal/messaging"
 	"github.com/underspan/underspan/internal/span"
 )
 
-const (
-	// maxLinks is the conventions' default limit.
-	maxLinks = 128
-	// maxInflated bounds what is decompressed of one message's batches.
-	maxInflated = 256 << 10
-)
+// maxInflated bounds what is decompressed of one message's batches.
+const maxInflated = 256 << 10
 
 // links collects the contexts in the records of one message at a time.
 type links struct {
@@ -36,13 +32,13 @@ func (l *links) take() []span.Link {
 
 // addBatch takes the compressed records of a batch, which may stop anywhere. Those before the place from are left out.
 func (l *links) addBatch(c codec, data []byte, from int64) {
-	if len(data) == 0 || l.room <= 0 || len(l.found) >= maxLinks {
+	if len(data) == 0 || l.room <= 0 || len(l.found) >= messaging.MaxLinks {
 		return
 	}
 	batch := dialog.Reader{Data: l.inflate(c, data, l.room)}
 	// To start a decompressor takes about as long as to get this much from it.
 	l.room -= max(len(batch.Data), 2<<10)
-	for len(batch.Data) > 0 && len(l.found) < maxLinks {
+	for len(batch.Data) > 0 && len(l.found) < messaging.MaxLinks {
 		record := dialog.Reader{Data: batch.Bytes(int(batch.Varint()))}
 		record.Byte()
 		record.Varint() // The timestamp.
@@ -66,24 +62,7 @@ func (l *links) addHeaders(data []byte) {
 			last = value
 		}
 	}
-	if link, ok := parseTraceparent(last); ok && len(l.found) < maxLinks && !slices.Contains(l.found, link) {
+	if link, ok := messaging.ParseTraceparent(last); ok && len(l.found) < messaging.MaxLinks && !slices.Contains(l.found, link) {
 		l.found = append(l.found, link)
 	}
-}
-
-func parseTraceparent(v []byte) (link span.Link, ok bool) {
-	const size = 55
-	if len(v) < size || v[2] != '-' || v[35] != '-' || v[52] != '-' || bytes.ContainsAny(v[:size], "ABCDEF") {
-		return link, false
-	}
-	decode := func(into, digits []byte) bool {
-		_, err := hex.Decode(into, digits)
-		return err == nil
-	}
-	var version, flags [1]byte
-	ok = decode(version[:], v[:2]) && decode(link.TraceID[:], v[3:35]) && decode(link.ID[:], v[36:52]) && decode(flags[:], v[53:size])
-	link.Sampled = flags[0]&1 != 0
-	// A later version may have more fields.
-	ends := len(v) == size || version[0] != 0 && v[size] == '-'
-	return link, ok && ends && version[0] != 0xff && link.TraceID != span.TraceID{} && link.ID != span.ID{}
 }

@@ -1,5 +1,7 @@
 package underspan;
 
+import static java.nio.charset.StandardCharsets.US_ASCII;
+
 import java.io.FileDescriptor;
 import java.io.IOException;
 import java.lang.reflect.InvocationTargetException;
@@ -23,6 +25,7 @@ final class Asker {
     static final int MAX_HEAD = 32768;
 
     private static final int FOR_REQUEST = 0x10;
+    private static final int FOR_MESSAGE = 0x40;
     private static final int ASKS = 9;
     private static final int QUESTION = 10;
     private static final int SERIAL_AT = 32;
@@ -43,6 +46,7 @@ final class Asker {
     /** After which greeting the kernel was told of the socket. */
     private static int introduced;
     private static volatile Pause silence;
+    private static volatile Pause noMessageHeaders;
 
     /** The time for which a refusal or a silence is taken to hold. Another agent ends it. */
     static final class Pause {
@@ -114,6 +118,27 @@ final class Asker {
         }
     }
 
+    /** Returns the names and the values of the headers that an operation's message is to get, in turns. */
+    static String[] headersFor(Operation operation) throws IOException, ReflectiveOperationException {
+        byte[] lines = Pause.holds(silence) || Pause.holds(noMessageHeaders) ? null : linesFor(operation.name);
+        return lines == null ? new String[0] : new String(lines, US_ASCII).replaceAll("(?m)^([^:]+): ", "$1\r\n").split("\r\n");
+    }
+
+    private static synchronized byte[] linesFor(long operation) throws IOException, ReflectiveOperationException {
+        if (question == null) {
+            return null;
+        }
+        try {
+            introduce();
+            question.putInt(OFFSET_AT + Integer.BYTES, FOR_MESSAGE);
+            return ask(null, null, operation);
+        } catch (InvocationTargetException e) {
+            return giveUp();
+        } finally {
+            question.putInt(0, 0);
+        }
+    }
+
     private static void introduce() throws IOException, ReflectiveOperationException {
         if (socket[0] == null) {
             // A JVM without IPv6 makes one for IPv4.
@@ -126,16 +151,22 @@ final class Asker {
         }
     }
 
+    /** The connection is null for a message. */
     private static byte[] ask(Connection connection, Request served, long name) throws ReflectiveOperationException {
         question.clear();
-        Kernel.compose(question, QUESTION, connection.number, 0, served, name);
+        Kernel.compose(question, QUESTION, connection == null ? -1 : connection.number, 0, served, name);
         question.putInt(question.getInt(SERIAL_AT) + 2 | 1).putInt(0);
         int length = (Integer) localPort.invoke(null, socket[0]);
         if (length == 0 || length > MAX_LINES) {
             return giveUp();
         }
         if (length <= NOT_THIS_SOCKET) {
-            connection.refusal = length == NOT_THIS_SOCKET ? new Pause() : null;
+            Pause refusal = length == NOT_THIS_SOCKET ? new Pause() : null;
+            if (connection == null) {
+                noMessageHeaders = refusal;
+            } else {
+                connection.refusal = refusal;
+            }
             return null;
         }
         byte[] lines = new byte[length];

@@ -84,7 +84,7 @@ final class Calls {
 
     /** Returns the name by which the kernel may find a request once it has ended, or 0. */
     static long nameOf(Request request) {
-        return request == null || !Scope.mayOutlive(request) ? 0 : request.name;
+        return request == null ? 0 : request.nameForCall();
     }
 
     static void tell(int verb, int socket, int stream, Request request) throws IOException {

@@ -109,6 +109,11 @@ final class Kernel {
         write(header(ROUTE, -1, 0, request, 0, route.length).put(route));
     }
 
+    /** Tells of an operation. The request, which may be null, is the one that it is begun for. */
+    static void operate(int verb, long name, Request served, long servedName, ByteBuffer items) throws IOException {
+        write(header(verb, (int) name, (int) (name >>> 32), served, servedName, items.remaining()).put(items));
+    }
+
     private static ByteBuffer header(int verb, int socket, int stream, Request served, long value, int room) {
         return compose(ByteBuffer.allocate(HEADER + room).order(ByteOrder.LITTLE_ENDIAN), verb, socket, stream, served, value);
     }

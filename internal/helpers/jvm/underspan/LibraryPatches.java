@@ -19,6 +19,8 @@ final class LibraryPatches {
         }
         own.addGrpc();
         own.addReactor();
+        own.addKafka();
+        own.addQueues();
         own.on("org/postgresql/core/v3/QueryExecutorImpl", "sendBind(Lorg/postgresql/core/v3/SimpleQuery;").before("statementIsBound", 0, 1);
     }
 
@@ -104,6 +106,41 @@ final class LibraryPatches {
         forNobody("io/grpc/SynchronizationContext", "drain()");
         forMaker(grpc + "DelayedClientCall", "drainPendingCalls()");
         forMaker(grpc + "DelayedStream", "drainPendingCalls()");
+    }
+
+    private void addKafka() {
+        String producer = "org/apache/kafka/clients/producer/";
+        on(producer + "KafkaProducer", "doSend(L").around("recordIsSent", "recordIsQueued", 1);
+        on(producer + "internals/ProducerInterceptors", "onSendError(L").before("recordIsRefused", 3);
+        for (String callback : new String[] {"AppendCallbacks", "InterceptorCallback"}) {
+            on(producer + "KafkaProducer$" + callback, "<init>(").after("taskMade", 0);
+            on(producer + "KafkaProducer$" + callback, "onCompletion(L").before("recordIsAcknowledged", 0, 1, 2);
+        }
+
+        String consumer = "org/apache/kafka/clients/consumer/";
+        for (String poll : new String[] {"poll(Ljava/time/Duration;)", "poll(J)"}) {
+            on(consumer + "KafkaConsumer", poll).before("pollBegins").after("pollEnds", RESULT);
+        }
+        forNobody(consumer + "KafkaConsumer", "commitSync(", "commitAsync(", "position(", "committed(", "close(");
+        on(consumer + "ConsumerRecords$ConcatenatedIterable$", "makeNext()Ljava/lang/Object;").after("recordIsNext", RESULT);
+        for (String utils : new String[] {"utils/", "utils/internals/"}) {
+            on("org/apache/kafka/common/" + utils + "AbstractIterator", "next()").after("recordIsTaken", RESULT);
+        }
+    }
+
+    private void addQueues() {
+        String rabbit = "com/rabbitmq/client/impl/";
+        on(rabbit + "AMQChannel", "transmit(L" + rabbit + "AMQCommand;").task("commandLeaves", 1);
+        on(rabbit + "ConsumerDispatcher$", "run()").task("deliveryRuns", 0);
+
+        String nats = "io/nats/client/impl/";
+        on(nats + "NatsConnection", "publishInternal(Ljava/lang/String;Ljava/lang/String;L" + nats + "Headers;[B")
+                .around("messageIsPublished", "messageIsQueued", 0, 1, 3, 4);
+        on(nats + "NatsMessage", "calculate()").before("messageIsMeasured", 0);
+        // A dispatcher stays in its old loop, but calls the new pop.
+        for (String queue : new String[] {"ConsumerMessageQueue", "MessageQueue"}) {
+            on(nats + queue, "pop(Ljava/time/Duration;)").before("popBegins", 0).after("popEnds", RESULT, 0);
+        }
     }
 
     /** A chain of operators goes on in whichever thread a source signals it. So each source has its subscriber's request. */

@@ -29,6 +29,11 @@ final class Member extends ClassValue<AccessibleObject> {
         return member instanceof Field ? ((Field) member).get(owner) : ((Method) member).invoke(owner, arguments);
     }
 
+    void set(Object owner, Object value) throws ReflectiveOperationException {
+        of(owner);
+        ((Field) get(owner.getClass())).set(owner, value);
+    }
+
     @Override
     @SuppressWarnings("removal")
     protected AccessibleObject computeValue(Class<?> type) {

@@ -44,10 +44,15 @@ final class Patch {
         return this;
     }
 
+    /** Has it call one hook as it begins, and another however it ends. */
+    Patch around(String first, String last, int... locals) {
+        always = true;
+        return before(first, locals).after(last);
+    }
+
     /** Makes the method a task, which the hook begins. */
     Patch task(String hook, int... locals) {
-        always = true;
-        return before(hook, locals).after("taskEnds");
+        return around(hook, "taskEnds", locals);
     }
 
     /** Patches with the same text make code that does the same. */

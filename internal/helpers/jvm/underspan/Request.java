@@ -3,10 +3,11 @@ package underspan;
 import java.util.concurrent.atomic.AtomicLong;
 
 /** One turn of a client on a connection that this process serves, or one of its HTTP/2 streams. The kernel knows which request that is. */
-final class Request {
+class Request {
     /** It starts from the clock, far from the names of any earlier program in this process. */
     private static final AtomicLong LAST_NAME = new AtomicLong(System.nanoTime());
 
+    /** Null for an {@link Operation}. */
     final Connection connection;
     /** One that has a stream has no name, so it counts only while it is in flight. */
     final int stream;
@@ -23,6 +24,11 @@ final class Request {
         this.connection = connection;
         this.stream = stream;
         name = stream == 0 ? LAST_NAME.incrementAndGet() : 0;
+    }
+
+    /** Returns the name by which the kernel may find it when it is not in flight on a connection, or 0. */
+    long nameForCall() {
+        return Scope.mayOutlive(this) ? name : 0;
     }
 
     /** Whether the kernel may have seen a later request on the connection, which would be taken for this one. */

@@ -15,6 +15,10 @@ final class Scope {
     /** It takes turns between connections, so what it read last says nothing. */
     private boolean multiplexes;
 
+    /** The message that it works on, which goes before its request, and the batch that this came in. */
+    private Operation message;
+    private Operation batch;
+
     /** The positions of the buffers in the SSLEngine call that is under way. */
     int[] positions;
 
@@ -42,6 +46,9 @@ final class Scope {
     /** Returns the request that the running code works for, or null. */
     static Request request() {
         Scope scope = Calls.serving ? current() : scopes.get();
+        if (scope != null && (scope.message != null || scope.batch != null)) {
+            return scope.message != null ? scope.message : scope.batch;
+        }
         return scope == null || scope.request == null || !scope.given && scope.request.isOver() ? null : scope.request;
     }
 
@@ -60,9 +67,32 @@ final class Scope {
     static void leave() {
         Scope scope = scopes.get();
         scopes.set(scope == null ? null : scope.outer);
+        if (scope != null) {
+            scope.takeBatch(null);
+        }
+    }
+
+    /** Ends its work on a message, and begins that on the next, which may be null. */
+    void takeMessage(Operation next) {
+        Operation done = message;
+        message = next;
+        if (done != null) {
+            done.end();
+        }
+    }
+
+    /** The same for a batch, which is what it works for between the messages. */
+    void takeBatch(Operation next) {
+        takeMessage(null);
+        Operation done = batch;
+        batch = next;
+        if (done != null) {
+            done.end();
+        }
     }
 
     void beginTask(Request owner) {
+        takeBatch(null);
         request = owner;
         task = true;
         given = true;
@@ -77,11 +107,13 @@ final class Scope {
 
     /** Called as it takes another request's job from a queue. Where that job ends is not seen. */
     void turnAway() {
+        takeBatch(null);
         request = null;
     }
 
     /** A task that waits on a queue may be a worker, which the request that started it does not own. */
     void takeJob() {
+        takeBatch(null);
         given = false;
         if (!reader) {
             request = null;
@@ -93,7 +125,8 @@ final class Scope {
      * channel may turn to other work, and only the end of a task shows that.
      */
     void read(Request next, boolean fromStream) {
-        if (reader && request != null && request.connection != next.connection && !request.connection.answering
+        takeBatch(null);
+        if (reader && request != null && request.connection != null && request.connection != next.connection && !request.connection.answering
                 && !request.isOver()) {
             multiplex();
         }

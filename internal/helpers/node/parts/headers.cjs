@@ -2,7 +2,7 @@
 // the head as that leaves the library, so the application's objects stay as they are, and a retry starts afresh.
 "use strict";
 
-const { Asker } = require("../asker.cjs");
+const { askerOf } = require("../asker.cjs");
 const { NOBODY, isObject, onceEach, underSymbols } = require("../helper.cjs");
 const { sessionPrototype } = require("../sessions.cjs");
 
@@ -11,6 +11,8 @@ const { sessionPrototype } = require("../sessions.cjs");
 /** How http2 hands nghttp2 a field: the name, the value and a flag. */
 const FIELD = /([^\0]+)\0([^\0\n]*)\0[^]/y;
 const NEVER_INDEXED = "\x01";
+
+/** @typedef {import("../asker.cjs").Asker} Asker */
 
 /** @param {Helper} helper @param {Asker} asker */
 function writeHTTP1(helper, asker) {
@@ -103,7 +105,7 @@ function writeHTTP2(helper, asker) {
 
 /** @param {Helper} helper */
 module.exports = function writeHeaders(helper) {
-  const asker = new Asker(helper);
+  const asker = askerOf(helper);
   writeHTTP1(helper, asker);
   writeHTTP2(helper, asker);
 };

@@ -21,7 +21,7 @@ module.exports = function followSockets(helper) {
     () => (helper.serving ? { dialer: helper.current().request } : undefined),
     (socket) => {
       // It may be the first of a library that has been loaded late.
-      if (helper.serving) helper.search();
+      helper.search();
       const handle = handleOf(socket);
       if (handle && handle.connect6) followDials(Object.getPrototypeOf(handle));
     },

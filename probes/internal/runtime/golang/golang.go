@@ -48,7 +48,8 @@ type process struct{ probed, spawnProbed, muxProbed, headerProbed bool }
 
 // load leaves the programs for crypto/tls to the feature TLS, as they are merged with those for native libraries.
 func load(k runtime.Kernel) runtime.Driver {
-	names := []string{bpf.UsProgUsGoRoundTrip, bpf.UsProgUsGoDial, bpf.UsProgUsGoSpawn, bpf.UsProgUsGoRoute}
+	names := []string{bpf.UsProgUsGoRoundTrip, bpf.UsProgUsGoDial, bpf.UsProgUsGoSpawn, bpf.UsProgUsGoRoute,
+		bpf.UsProgUsKafkaProduce, bpf.UsProgUsKafkaProduced, bpf.UsProgUsKafkaPoll, bpf.UsProgUsKafkaPolled}
 	for _, s := range streamPrograms {
 		names = append(names, s.serve, s.call, s.write)
 	}

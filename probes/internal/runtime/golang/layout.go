@@ -39,6 +39,12 @@ func describe(e *goexe.Exe, r *bpf.UsRuntime, writesFields bool) {
 	if tls := e.TLS; tls != nil {
 		to.TlsConn, to.TlsReadConn = tls.Conn, tls.ReadConn
 	}
+	if k := e.Kafka; k != nil {
+		to := &to.Kafka
+		to.Topics, to.Partitions, to.Records = k.Topics, k.Partitions, k.Records
+		to.FetchSize, to.TopicSize, to.PartitionSize = k.FetchSize, k.TopicSize, k.PartitionSize
+		to.Topic, to.Partition, to.Offset, to.Timestamp, to.Headers = k.Topic, k.Partition, k.Offset, k.Timestamp, k.Headers
+	}
 	for stack, s := range streamsOf(e) {
 		if s == nil {
 			continue

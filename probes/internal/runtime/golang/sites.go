@@ -29,6 +29,14 @@ func firstSites(e *goexe.Exe) (sites []runtime.Site) {
 			sites = append(sites, site(programs.write, s.Write), site(programs.call, s.Call), site(programs.serve, s.Serve))
 		}
 	}
+	if k := e.Kafka; k != nil {
+		// What ends a span comes before what begins one.
+		sites = append(sites, site(bpf.UsProgUsKafkaProduced, k.Produced), site(bpf.UsProgUsKafkaProduce, k.Produce),
+			site(bpf.UsProgUsKafkaPoll, k.Poll))
+		for _, offset := range k.Polled {
+			sites = append(sites, site(bpf.UsProgUsKafkaPolled, offset))
+		}
+	}
 	sites = append(sites, routerSites(e.Routers[goexe.ServeMux+1:])...)
 	return append(sites, site(bpf.UsProgUsGoDial, e.Dial))
 }
