@@ -3,22 +3,34 @@
 package correlate
 
 import (
+	"github.com/underspan/underspan/correlate/internal/protocol/amqp"
+	"github.com/underspan/underspan/correlate/internal/protocol/dns"
 	"github.com/underspan/underspan/correlate/internal/protocol/fastcgi"
 	"github.com/underspan/underspan/correlate/internal/protocol/http1"
 	"github.com/underspan/underspan/correlate/internal/protocol/http2"
 	"github.com/underspan/underspan/correlate/internal/protocol/kafka"
+	"github.com/underspan/underspan/correlate/internal/protocol/memcached"
+	"github.com/underspan/underspan/correlate/internal/protocol/mongodb"
+	"github.com/underspan/underspan/correlate/internal/protocol/mqtt"
 	"github.com/underspan/underspan/correlate/internal/protocol/mysql"
+	"github.com/underspan/underspan/correlate/internal/protocol/nats"
 	"github.com/underspan/underspan/correlate/internal/protocol/postgres"
 	"github.com/underspan/underspan/correlate/internal/protocol/redis"
 	"github.com/underspan/underspan/correlate/internal/protocol/thrift"
 )
 
 var registered = listOf(
+	amqp.Protocol,
+	dns.Protocol,
 	fastcgi.Protocol,
 	http1.Protocol,
 	http2.Protocol,
 	kafka.Protocol,
+	memcached.Protocol,
+	mongodb.Protocol,
+	mqtt.Protocol,
 	mysql.Protocol,
+	nats.Protocol,
 	postgres.Protocol,
 	redis.Protocol,
 	thrift.Protocol,

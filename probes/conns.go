@@ -27,7 +27,11 @@ func (t *Tracer) checkConn(sk uint64, seq uint32) (conn bpf.UsConnCheck, open bo
 // its HTTP/2 connection.
 func (t *Tracer) Pending(conn event.Conn, seq uint32) bool {
 	found, open := t.checkConn(conn.Socket, seq)
-	return open && found.Generation == conn.Generation && found.Pending
+	if open && found.Generation == conn.Generation {
+		return found.Pending
+	}
+	var resolver bpf.UsResolver
+	return t.maps.resolvers.Lookup(conn.Socket, &resolver) == nil && resolver.Generation == conn.Generation
 }
 
 // Quiet reports whether a connection is followed, and has no reply due or unread.

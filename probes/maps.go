@@ -27,7 +27,7 @@ func (t *Tracer) openMaps() (err error) {
 	}
 	var events, huffman *ebpf.Map
 	for name, m := range map[string]**ebpf.Map{
-		bpf.UsMapUsProcs: &t.maps.procs, bpf.UsMapUsExes: &t.maps.exes, bpf.UsMapUsConns: &t.maps.conns,
+		bpf.UsMapUsProcs: &t.maps.procs, bpf.UsMapUsExes: &t.maps.exes, bpf.UsMapUsConns: &t.maps.conns, bpf.UsMapUsResolvers: &t.maps.resolvers,
 		bpf.UsMapUsStreams: &t.maps.streams, bpf.UsMapUsLosses: &t.maps.losses, bpf.UsMapUsPolicy: &t.maps.policy,
 		bpf.UsMapUsPorts: &t.maps.ports, bpf.UsMapUsTrusted: &t.maps.trusted, bpf.UsMapUsGroups: &t.maps.groups,
 		bpf.UsMapUsRules: &t.maps.rules, bpf.UsMapUsHeaderTests: &t.maps.headerTests,

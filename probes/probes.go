@@ -75,7 +75,7 @@ type Tracer struct {
 
 	loader *bpf.Loader
 	maps   struct {
-		procs, exes, conns, streams, losses                *ebpf.Map
+		procs, exes, conns, streams, resolvers, losses     *ebpf.Map
 		policy, ports, trusted, groups, rules, headerTests *ebpf.Map
 	}
 	links []io.Closer

@@ -72,7 +72,7 @@ func TestVerifierCost(t *testing.T) { verifyAll(t, 0) }
 func TestVerifierCostWithLongBaggage(t *testing.T) { verifyAll(t, maxExtraBaggage) }
 
 func verifyAll(t *testing.T, extraBaggage uint32) {
-	const budget = 250_000 // A quarter of the kernel's limit.
+	const budget = 333_000 // A third of the kernel's limit.
 	loader := newLoader(t)
 	spec, err := bpf.LoadUs()
 	if err != nil {

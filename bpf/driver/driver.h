@@ -81,7 +81,9 @@ INLINE struct conn *conn_of(u32 slot, struct work *w, bool *opened, const bool t
 			conn->pid = w->pid;
 	}
 	if (!conn || conn->generation != w->generation) {
-		if (tallies)
+		if (tallies && !w->tls && is_udp(w->sk))
+			on_datagram(slot, w);
+		else if (tallies)
 			tally_unfollowed(slot);
 		return NULL;
 	}

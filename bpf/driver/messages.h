@@ -75,6 +75,15 @@ INLINE void place_call(u32 slot, struct work *w, struct conn *conn, bool asks)
 	}
 }
 
+INLINE void place_delivery(u32 slot, struct work *w)
+{
+	describe_ends(w, ROLE_CLIENT, PROTOCOL_TCP);
+	found_of(w)->source = SOURCE_NONE;
+	start_span(&w->event.context, found_of(w), random_of(slot, w));
+	sample(&w->event.context, w->pid, NULL);
+	w->event.doubt.flags = w->event.connect_us = 0;
+}
+
 // Ends the message if that is due, and otherwise sends a part of it.
 GLOBAL int report_message(u32 slot)
 {
@@ -105,6 +114,10 @@ GLOBAL int report_message(u32 slot)
 			head_of(w)->time = protocol_conn(conn)->opened_at;
 		protocol_conn(conn)->opened_at = 0;
 		note_doubt(slot, w, conn);
+		if (!send_message(slot, EVENT_MESSAGE_CALL))
+			count(LOST_RING_FULL);
+	} else if (ending & MESSAGE_DELIVERS) {
+		place_delivery(slot, w);
 		if (!send_message(slot, EVENT_MESSAGE_CALL))
 			count(LOST_RING_FULL);
 	} else if (ending & MESSAGE_REPORTS) {
@@ -185,6 +198,8 @@ GLOBAL int message_step(u32 slot, u32 protocol)
 		if (!gather_step(slot))
 			return STEP_ON;
 	}
+
+	f->slot = slot;
 
 	enum framed framed = call_framer(slot, protocol);
 

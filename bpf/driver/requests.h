@@ -8,20 +8,25 @@
 #include "request/sharing.h"
 #include "request/spans.h"
 
+INLINE void describe_ends(struct work *w, enum role role, enum protocol protocol)
+{
+	w->event.protocol = protocol;
+	w->event.role = role;
+	w->event.endpoints.tls = w->tls;
+	if (w->transport == TRANSPORT_TCP)
+		tcp_endpoints(w->sk, &w->event.endpoints);
+	else
+		w->event.endpoints.family = AF_UNIX;
+}
+
 // Fills in work.event for the request whose head has just passed, with its place in a trace.
 INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum protocol protocol)
 {
 	struct context *context = &w->event.context;
 
-	w->event.protocol = protocol;
-	w->event.role = conn->role;
-	w->event.endpoints.tls = w->tls;
+	describe_ends(w, conn->role, protocol);
 	w->event.connect_us = conn->connect_us;
 	conn->connect_us = 0;
-	if (w->transport == TRANSPORT_TCP)
-		tcp_endpoints(w->sk, &w->event.endpoints);
-	else
-		w->event.endpoints.family = AF_UNIX;
 	if (conn->role == ROLE_SERVER) {
 		find_caller(w, conn);
 		start_server_span(slot, w);
@@ -31,8 +36,12 @@ INLINE void place_request(u32 slot, struct work *w, struct conn *conn, enum prot
 	}
 
 	current_request(slot, w, AT_CALL);
-	if (protocol == PROTOCOL_TCP)
+	if (protocol == PROTOCOL_TCP) {
 		doubt_shared(slot);
+		// Node's helper knows who writes to the socket, and not who has filled a client's own buffer.
+		if (request_conn(conn)->sharing.buffered && current_model(w->pid) == RUNS_NODE)
+			found_of(w)->source = SOURCE_NONE;
+	}
 	if (request_work(w)->prewritten && head_of(w)->header.source &&
 	    head_of(w)->header.id == found_of(w)->id) {
 		*context = *found_of(w);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "conn/sessions.h"
+#include "driver/datagrams.h"
 #include "driver/framers.h"
 #include "protocols/http1_lines.h"
 #include "protocols/opening.h"
@@ -24,6 +25,16 @@ INLINE void tally_overflowed(u32 slot, struct work *w, const struct conn *conn)
 		return;
 	start_tally(w);
 	tally_requests(slot, TALLY_HTTP1, 0, LOST_FRAMING);
+}
+
+// Called for an operation on a socket that is no stream.
+INLINE void on_datagram(u32 slot, struct work *w)
+{
+	if (w->direction == DIR_OUT)
+		on_datagram_sent(slot);
+	else if (w->left >= DNS_HEADER &&
+		 (w->cursor.len || (w->cursor.vector_len && next_buffer(&w->cursor))))
+		on_datagram_received(slot, w->cursor.base, false);
 }
 
 // Called for an operation on a socket that has no connection. If it is a stream, there was no room for one.

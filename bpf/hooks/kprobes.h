@@ -101,6 +101,51 @@ INLINE struct work *acquire_for(u32 *slot, u32 pid, u64 sk, const struct operati
 	return w;
 }
 
+INLINE void send_datagram(u32 pid, u64 sk, u64 iter)
+{
+	u32 slot;
+	struct work *w = acquire_for(&slot, pid, sk, NULL);
+
+	if (!w)
+		return;
+	point_cursor(&w->cursor, iter);
+	on_datagram_sent(slot);
+	release_work(w);
+}
+
+struct sk_buff___datagrams {
+	unsigned char *data;
+} __attribute__((preserve_access_index));
+
+// On skb_consume_udp, whose length is negative for a peek.
+SEC("kprobe")
+int us_udp_received(struct regs *regs)
+{
+	u32 pid = selected_pid(), slot;
+	struct work *w =
+		pid && (s32)ARG3(regs) >= DNS_HEADER ? acquire_for(&slot, pid, ARG1(regs), NULL) : NULL;
+
+	if (!w)
+		return 0;
+	on_datagram_received(slot, (u64)FIELD(sk_buff___datagrams, ARG2(regs), data), true);
+	release_work(w);
+	return 0;
+}
+
+// On udp_destroy_sock and udpv6_destroy_sock.
+SEC("kprobe")
+int us_udp_destroy(struct regs *regs)
+{
+	u32 pid = selected_pid(), slot;
+	struct work *w = pid ? acquire_for(&slot, pid, ARG1(regs), NULL) : NULL;
+
+	if (!w)
+		return 0;
+	on_datagrams_end(slot);
+	release_work(w);
+	return 0;
+}
+
 INLINE void begin_send(u64 socket, u64 iter, u64 total)
 {
 	u32 pid = selected_pid(), slot;
@@ -112,8 +157,11 @@ INLINE void begin_send(u64 socket, u64 iter, u64 total)
 	enum transport transport = sock_transport(sk);
 	struct operation *op = transport ? need_operation() : NULL;
 
-	if (!op)
+	if (!op) {
+		if (!transport && iter && is_udp(sk))
+			send_datagram(pid, sk, iter);
 		return;
+	}
 	begin_operation(op, sk, iter, DIR_OUT, transport);
 	op->total = total;
 	op->peer = transport == TRANSPORT_UNIX ? unix_peer(sk) : 0;

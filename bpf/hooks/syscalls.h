@@ -3,10 +3,13 @@
 #pragma once
 
 #include "conn/files.h"
+#include "driver/datagrams.h"
 #include "driver/driver.h"
 #include "driver/processes.h"
 #include "hooks/connect.h"
 #include "hooks/helpers.h"
+
+#define MMSGHDR_SIZE 64
 
 enum call {
 	CALL_OTHER,
@@ -96,7 +99,7 @@ INLINE bool is_last_reference(u64 file)
 	return FIELD(file___before_6_13, file, f_count.counter) == 1;
 }
 
-// TCP sockets close under their own tracepoints, so this is for Unix sockets.
+// TCP sockets close under their own tracepoints, so this is for the others.
 GLOBAL int before_close(u32 slot)
 {
 	struct work *w = find_work(slot);
@@ -105,6 +108,8 @@ GLOBAL int before_close(u32 slot)
 
 	if (conn && conn->transport == TRANSPORT_UNIX && is_last_reference(file))
 		close_unix_conn(w->sk);
+	else if (file && !conn && is_udp(w->sk) && is_last_reference(file))
+		on_datagrams_end(slot);
 	return 0;
 }
 
@@ -125,6 +130,21 @@ GLOBAL int before_getsockopt(u32 slot)
 	if (w && !IS_32_BIT(&w->regs) && resolve_socket(w, SYSCALL_ARG1(&w->regs)))
 		note_getsockopt(w->sk, ARG2(&w->regs), ARG3(&w->regs));
 	return 0;
+}
+
+// The C library sends its queries for both kinds of address in one call.
+INLINE void before_sendmmsg(u32 slot, struct work *w)
+{
+	if (IS_32_BIT(&w->regs) || !resolve_socket(w, SYSCALL_ARG1(&w->regs)))
+		return;
+#pragma nounroll
+	for (u32 i = 0; i < 2 && i < (u32)ARG3(&w->regs); i++) {
+		u64 message = ARG2(&w->regs) + i * MMSGHDR_SIZE;
+
+		w->cursor = (struct cursor){ .vector = user_word(message + offsetof(struct user_msghdr, iov)),
+					     .vector_len = 1 };
+		on_datagram_sent(slot);
+	}
 }
 
 INLINE void before_other_write(u32 slot, struct work *w)
@@ -175,7 +195,8 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 	enum call call = call_of(number);
 
 	if (call != CALL_SEND && call != CALL_SPLICE && number != SYS_CLOSE && number != SYS_GETSOCKOPT &&
-	    number != SYS_CONNECT && !(number == SYS_IOCTL && settings.fionread_broken))
+	    number != SYS_CONNECT && number != SYS_SENDMMSG &&
+	    !(number == SYS_IOCTL && settings.fionread_broken))
 		return 0;
 
 	u32 slot;
@@ -191,6 +212,8 @@ int us_sys_enter(struct bpf_raw_tracepoint_args *ctx)
 		before_getsockopt(slot);
 	else if (number == SYS_IOCTL)
 		before_ioctl(slot);
+	else if (number == SYS_SENDMMSG)
+		before_sendmmsg(slot, w);
 	else if (!describe_call(w))
 		before_other_write(slot, w);
 	else if (w->direction == DIR_OUT)

@@ -48,6 +48,7 @@ struct regs {
 #define SYS_RECVFROM 45
 #define SYS_SENDMSG 46
 #define SYS_RECVMSG 47
+#define SYS_SENDMMSG 307
 #define SYS_GETSOCKOPT 55
 #define SYS_SPLICE 275
 #define SYS_PREADV2 327
@@ -98,6 +99,7 @@ struct regs {
 #define SYS_GETSOCKOPT 209
 #define SYS_SENDMSG 211
 #define SYS_RECVMSG 212
+#define SYS_SENDMMSG 269
 #define SYS_MMAP 222
 #define SYS_PREADV2 286
 #define SYS_PWRITEV2 287

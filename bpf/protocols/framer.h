@@ -28,6 +28,10 @@ enum framed {
 #define SERVERS 0x02
 #define SERVER_GREETS 0x04
 
+// For framing.stop_mask. The second also stops at a few other control characters.
+#define LINE_FEED 0xff
+#define NUL 0xf5
+
 // A framer's last line. It means something only to driver/framers.h.
 #define REGISTER_FRAMER(number, name, traits)
 
@@ -102,8 +106,16 @@ INLINE enum framed gather_more(struct framing *f, u8 phase, u8 len)
 // The same for all up to and including a line feed, of which the first f->have bytes are in f->gathered.
 INLINE enum framed gather_line(struct framing *f, u8 phase)
 {
-	f->stop_mask = 0xff;
+	f->stop_mask = LINE_FEED;
 	return gather(f, phase, 0);
+}
+
+// The same, but a line or a name that does not fit comes in several pieces. It ends with the byte that stop
+// stands for.
+INLINE enum framed gather_piece(struct framing *f, u8 phase, u8 stop)
+{
+	f->stop_mask = stop;
+	return gather(f, phase, GATHERED);
 }
 
 // The same for a number in base 128, which ends with the first byte that is below 128.

@@ -22,8 +22,10 @@ INLINE u8 *kept_at(struct work *w, u32 index)
 INLINE void begin_message(struct work *w)
 {
 	framing_of(w)->in_message = true;
-	if (!w->is_request)
+	if (!w->is_request) {
+		head_of(w)->time = w->now;
 		return;
+	}
 	begin_head(w);
 	w->stream.in_head = false;
 }
@@ -150,6 +152,10 @@ GLOBAL int gather_step(u32 slot)
 		complete = index < 8;
 		len = 8 * i + index + complete;
 	}
+	if (f->want && len >= (u32)(f->want - f->have)) {
+		len = f->want - f->have;
+		complete = true;
+	}
 	if (len > w->end - w->at) {
 		len = w->end - w->at;
 		complete = false;
@@ -159,6 +165,6 @@ GLOBAL int gather_step(u32 slot)
 	bpf_probe_read_kernel(f->gathered + BOUND(f->have, GATHERED - 1), BOUND(len, 2 * GATHERED - 1), text);
 	f->have += len;
 	if (complete)
-		f->stop_mask = 0;
+		f->stop_mask = f->want = 0;
 	return complete;
 }

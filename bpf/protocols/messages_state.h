@@ -38,6 +38,8 @@ enum ending : u8 {
 	MESSAGE_ANSWERS = 0x20,
 	// It is a reply to a request that was not seen, as is any that answers when none is due.
 	MESSAGE_STRAYS = 0x40,
+	// It is one that a broker hands to its client, and gets a span that starts a trace.
+	MESSAGE_DELIVERS = 0x80,
 
 	MESSAGE_REQUEST = MESSAGE_CALLS | MESSAGE_ASKS,
 	MESSAGE_RESPONSE = MESSAGE_REPORTS | MESSAGE_ANSWERS,
@@ -67,8 +69,11 @@ struct framing {
 	u32 keep;
 	enum ending ending;
 	u8 have, want;
-	// Unless 0, gathering goes on up to a byte that has the same of these bits as a line feed.
+	// Unless 0, gathering goes on up to a byte that has the same of these bits as a line feed; but unless
+	// want is 0, no further than that.
 	u8 stop_mask;
+	// That of the hook that runs the framer.
+	u16 slot;
 
 	// The low half of the time of the last operation that held a request with no answer.
 	u32 unanswered_at;

@@ -70,6 +70,8 @@ struct sharing {
 	u8 own_reads;
 	// The calls of two requests have been open at once.
 	bool overlapped;
+	// Clients of its protocol gather calls in a buffer of their own.
+	bool buffered;
 };
 
 struct request_conn {

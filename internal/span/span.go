@@ -68,6 +68,7 @@ const (
 	RPC
 	Database
 	Messaging
+	DNS
 )
 
 // Carrier is what a call's context has left its process with.

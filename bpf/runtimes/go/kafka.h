@@ -46,7 +46,7 @@ GLOBAL int add_item(u32 slot, u64 text, u32 len)
 	if (!bpf_probe_read_user(item + 1, BOUND(len, MAX_TOPIC), (void *)text))
 		go_work(w)->items += sizeof(*item) + len;
 	if (go_work(w)->items >= WINDOW) {
-		continue_operation(slot, go_work(w)->goid, false, go_work(w)->items);
+		report_operation(w, EVENT_OPERATION_GOES_ON, go_work(w)->goid, go_work(w)->items);
 		go_work(w)->items = 0;
 	}
 	return 0;

@@ -4,6 +4,36 @@
 #include "lib/uprobe.h"
 #include "runtimes/go/parents.h"
 
+GLOBAL int is_served(u32 pid, u64 context)
+{
+	u64 child;
+
+	return find_served_context(pid, context, &child) != NULL;
+}
+
+// The resolver works under a context of its own, which keeps its caller's for the values alone, in a second
+// field. Returns how far up that is, or 0.
+GLOBAL int find_resolver_caller(u32 pid, u64 context)
+{
+#pragma nounroll
+	for (u32 depth = 1; depth <= 6 && context; depth++) {
+		if (is_served(pid, user_word(context + 24)))
+			return depth;
+		context = parent_context(context);
+	}
+	return 0;
+}
+
+INLINE u64 context_for_dial(u32 pid, u64 context)
+{
+	int depth = is_served(pid, context) ? 0 : find_resolver_caller(pid, context);
+
+#pragma nounroll
+	for (int i = 1; i < 6 && i < depth; i++)
+		context = parent_context(context);
+	return depth ? user_word(context + 24) : context;
+}
+
 // Finds the parent of what goroutine g does with a context, and leaves it for the syscall to come.
 GLOBAL int note_parent(u32 pid, u64 g, u64 context, u32 kind, u64 id)
 {
@@ -57,7 +87,8 @@ UPROBE(us_go_dial)
 	const struct go_layout *go = go_layout(pid);
 
 	if (go)
-		note_parent(pid, GO_G(regs), GO_ARG3(regs), NOTE_DIAL, user_word(GO_G(regs) + go->goid));
+		note_parent(pid, GO_G(regs), context_for_dial(pid, GO_ARG3(regs)), NOTE_DIAL,
+			    user_word(GO_G(regs) + go->goid));
 }
 
 // On each go statement, once a process has shown the need.

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 
 	"github.com/underspan/underspan/correlate/internal/attrs"
+	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/internal/span"
 	"github.com/underspan/underspan/internal/text"
 )
@@ -61,6 +62,21 @@ func Describe(s *span.Span, b *attrs.Builder, system, operation string, destinat
 		s.Name += " " + text.Valid(string(destination[:min(len(destination), maxDestination)]))
 		b.Const(KeyDestination, s.Name[len(operation)+1:])
 	}
+}
+
+// DescribeOne describes a call that sends one message, or that stands for the delivery of one.
+func DescribeOne(call *dialog.Call, b *attrs.Builder, system string, delivered bool, destination, traceparent []byte) {
+	s, operation := call.Span, Send
+	if s.Kind = span.Producer; delivered {
+		s.Kind, operation = span.Consumer, Receive
+	}
+	Describe(s, b, system, operation, destination)
+	b.Int(KeyCount, 1)
+	call.AddServer(b)
+	if link, ok := ParseTraceparent(traceparent); ok {
+		s.Links = []span.Link{link}
+	}
+	call.Holds = len(s.Name)
 }
 
 // isTemporary reports whether a client or a broker has made the name up, as for one reply.

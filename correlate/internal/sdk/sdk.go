@@ -173,7 +173,7 @@ func (d *Detector) Begin(s *span.Span, began int64, source event.Source, carries
 	}
 	// Whoever got the context of this call points to it, and it points to its parent.
 	switch {
-	case s.Protocol == span.TCP || s.Protocol == span.Database || s.Protocol == span.Messaging || began >= p.leftAt:
+	case s.Protocol == span.TCP || s.Protocol == span.Database || s.Protocol == span.Messaging || s.Protocol == span.DNS || began >= p.leftAt:
 	case p.state == suspected && !p.anyway || p.left.Load():
 		d.needed.add(s.ID)
 		d.needed.add(s.Parent)

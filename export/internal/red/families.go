@@ -22,6 +22,7 @@ const (
 	databaseClient
 	messagingClient
 	messagingProcess
+	lookup
 	failedConnect
 	roles
 )
@@ -45,6 +46,8 @@ func roleOf(s *span.Span) role {
 		return databaseClient
 	case s.Protocol == span.Messaging:
 		return messagingRole(s)
+	case s.Protocol == span.DNS:
+		return lookup
 	case s.Protocol == span.TCP:
 		return failedConnect
 	}
@@ -174,6 +177,9 @@ var families = []family{
 		measured("messaging.client.operation.duration", seconds, "Duration of a producer's or a consumer's operations.", httpBounds, duration),
 		measured("messaging.client.sent.messages", messages, "Messages that a producer tried to send to the broker.", nil, sent),
 		measured("messaging.client.consumed.messages", messages, "Messages that were delivered to the application.", nil, consumed),
+	}},
+	{lookup, []attribute.Key{semconv.DNSQuestionNameKey, semconv.ErrorTypeKey}, []instrument{
+		measured("dns.lookup.duration", seconds, "Duration of DNS queries.", databaseBounds, duration),
 	}},
 	{messagingProcess, []attribute.Key{
 		semconv.MessagingSystemNameKey, semconv.MessagingOperationNameKey, semconv.MessagingDestinationNameKey, semconv.ErrorTypeKey,

@@ -733,6 +733,14 @@ type UsRequestName struct {
 	Stream uint32
 }
 
+type UsResolver struct {
+	_          structs.HostLayout
+	Generation uint32
+	Thread     uint32
+	Time       uint64
+	Parent     UsContext
+}
+
 type UsResponseEvent struct {
 	_            structs.HostLayout
 	Traffic      UsTrafficEvent
@@ -1041,6 +1049,7 @@ const (
 	UsMapUsPythons           = "us_pythons"
 	UsMapUsReaders           = "us_readers"
 	UsMapUsReceived          = "us_received"
+	UsMapUsResolvers         = "us_resolvers"
 	UsMapUsRubyThreads       = "us_ruby_threads"
 	UsMapUsRules             = "us_rules"
 	UsMapUsSessions          = "us_sessions"
@@ -1120,6 +1129,8 @@ const (
 	UsProgUsTlsWriteEx       = "us_tls_write_ex"
 	UsProgUsTokioPoll        = "us_tokio_poll"
 	UsProgUsTokioWake        = "us_tokio_wake"
+	UsProgUsUdpDestroy       = "us_udp_destroy"
+	UsProgUsUdpReceived      = "us_udp_received"
 	UsProgUsUnixRead         = "us_unix_read"
 	UsProgUsUnixReadRet      = "us_unix_read_ret"
 	UsProgUsUnixRelease      = "us_unix_release"
@@ -1242,6 +1253,8 @@ type UsProgramSpecs struct {
 	UsTlsWriteEx    *ebpf.ProgramSpec `ebpf:"us_tls_write_ex"`
 	UsTokioPoll     *ebpf.ProgramSpec `ebpf:"us_tokio_poll"`
 	UsTokioWake     *ebpf.ProgramSpec `ebpf:"us_tokio_wake"`
+	UsUdpDestroy    *ebpf.ProgramSpec `ebpf:"us_udp_destroy"`
+	UsUdpReceived   *ebpf.ProgramSpec `ebpf:"us_udp_received"`
 	UsUnixRead      *ebpf.ProgramSpec `ebpf:"us_unix_read"`
 	UsUnixReadRet   *ebpf.ProgramSpec `ebpf:"us_unix_read_ret"`
 	UsUnixRelease   *ebpf.ProgramSpec `ebpf:"us_unix_release"`
@@ -1307,6 +1320,7 @@ type UsMapSpecs struct {
 	UsPythons           *ebpf.MapSpec `ebpf:"us_pythons"`
 	UsReaders           *ebpf.MapSpec `ebpf:"us_readers"`
 	UsReceived          *ebpf.MapSpec `ebpf:"us_received"`
+	UsResolvers         *ebpf.MapSpec `ebpf:"us_resolvers"`
 	UsRubyThreads       *ebpf.MapSpec `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.MapSpec `ebpf:"us_rules"`
 	UsSessions          *ebpf.MapSpec `ebpf:"us_sessions"`
@@ -1407,6 +1421,7 @@ type UsMaps struct {
 	UsPythons           *ebpf.Map `ebpf:"us_pythons"`
 	UsReaders           *ebpf.Map `ebpf:"us_readers"`
 	UsReceived          *ebpf.Map `ebpf:"us_received"`
+	UsResolvers         *ebpf.Map `ebpf:"us_resolvers"`
 	UsRubyThreads       *ebpf.Map `ebpf:"us_ruby_threads"`
 	UsRules             *ebpf.Map `ebpf:"us_rules"`
 	UsSessions          *ebpf.Map `ebpf:"us_sessions"`
@@ -1477,6 +1492,7 @@ func (m *UsMaps) Close() error {
 		m.UsPythons,
 		m.UsReaders,
 		m.UsReceived,
+		m.UsResolvers,
 		m.UsRubyThreads,
 		m.UsRules,
 		m.UsSessions,
@@ -1575,6 +1591,8 @@ type UsPrograms struct {
 	UsTlsWriteEx    *ebpf.Program `ebpf:"us_tls_write_ex"`
 	UsTokioPoll     *ebpf.Program `ebpf:"us_tokio_poll"`
 	UsTokioWake     *ebpf.Program `ebpf:"us_tokio_wake"`
+	UsUdpDestroy    *ebpf.Program `ebpf:"us_udp_destroy"`
+	UsUdpReceived   *ebpf.Program `ebpf:"us_udp_received"`
 	UsUnixRead      *ebpf.Program `ebpf:"us_unix_read"`
 	UsUnixReadRet   *ebpf.Program `ebpf:"us_unix_read_ret"`
 	UsUnixRelease   *ebpf.Program `ebpf:"us_unix_release"`
@@ -1651,6 +1669,8 @@ func (p *UsPrograms) Close() error {
 		p.UsTlsWriteEx,
 		p.UsTokioPoll,
 		p.UsTokioWake,
+		p.UsUdpDestroy,
+		p.UsUdpReceived,
 		p.UsUnixRead,
 		p.UsUnixReadRet,
 		p.UsUnixRelease,

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/correlate/internal/inflate"
 )
 
 // The kinds of item, as in the framer's enum kafka_item.
@@ -96,7 +97,7 @@ func (d *decoder) read(m *dialog.Message) contents {
 				c.offset = offset
 			}
 			if records := r.Bytes(value); count != 0 {
-				d.links.addBatch(codec(code&codecBits), records, taken.from-b.offset)
+				d.links.addBatch(inflate.Codec(code&codecBits), records, taken.from-b.offset)
 			}
 		case itemAborted:
 			taken.abort(r.Int64(), r.Int64())

@@ -16,6 +16,7 @@ import (
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/dialog/dialogtest"
+	"github.com/underspan/underspan/correlate/internal/inflate"
 	"github.com/underspan/underspan/correlate/internal/messaging"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
@@ -29,7 +30,7 @@ func item(kind, code, value int) string {
 
 func textItem(kind int, text string) string { return item(kind, 0, len(text)) + text }
 
-func batchItem(c codec, data []byte) string { return batchOf(int(c), 41, 0, 1, data) }
+func batchItem(c inflate.Codec, data []byte) string { return batchOf(int(c), 41, 0, 1, data) }
 
 func batchOf(attributes int, offset uint64, lastDelta, count uint32, data []byte) string {
 	be := binary.BigEndian
@@ -153,7 +154,7 @@ func TestTraceparents(t *testing.T) {
 // lz4Frame has a stored block, and then one that repeats its last byte 20 times and adds 16 more.
 const lz4Frame = "\x04\x22\x4d\x18\x60\x40\x82\x02\x00\x00\x80ab\x16\x00\x00\x00\x0f\x01\x00\x01\xf0\x010123456789abcdef\x00\x00\x00\x00"
 
-func compressed(t testing.TB, data []byte) map[string]codec {
+func compressed(t testing.TB, data []byte) map[string]inflate.Codec {
 	var zipped bytes.Buffer
 	g := gzip.NewWriter(&zipped)
 	_, _ = g.Write(data) // A buffer does not fail.
@@ -162,27 +163,27 @@ func compressed(t testing.TB, data []byte) map[string]codec {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return map[string]codec{
-		zipped.String(): gzipped, string(snappylib.Encode(nil, data)): snappy, string(xerial.Encode(nil, data)): snappy,
-		string(z.EncodeAll(data, nil)): zstandard,
+	return map[string]inflate.Codec{
+		zipped.String(): inflate.Gzip, string(snappylib.Encode(nil, data)): inflate.Snappy, string(xerial.Encode(nil, data)): inflate.Snappy,
+		string(z.EncodeAll(data, nil)): inflate.Zstandard,
 	}
 }
 
 func TestWhatIsInflatedIsTheStart(t *testing.T) {
 	r := rand.New(rand.NewPCG(1, 2))
-	var f inflater
-	check := func(c codec, packed string, data []byte) {
-		if got := f.inflate(c, []byte(packed), maxInflated); !bytes.Equal(got, data) {
+	var f inflate.Inflater
+	check := func(c inflate.Codec, packed string, data []byte) {
+		if got := f.Inflate(c, []byte(packed), maxInflated); !bytes.Equal(got, data) {
 			t.Fatalf("codec %d gave %d bytes of %d", c, len(got), len(data))
 		}
 		for range 30 {
 			cut, limit := r.IntN(len(packed)+1), 1+r.IntN(2*len(data))
-			if got := f.inflate(c, []byte(packed[:cut]), min(limit, maxInflated)); len(got) > limit || !bytes.HasPrefix(data, got) {
+			if got := f.Inflate(c, []byte(packed[:cut]), min(limit, maxInflated)); len(got) > limit || !bytes.HasPrefix(data, got) {
 				t.Fatalf("codec %d, cut at %d of %d with a limit of %d, gave %d bytes that are not the start", c, cut, len(packed), limit, len(got))
 			}
 		}
 	}
-	check(lz4, lz4Frame, []byte("a"+strings.Repeat("b", 21)+"0123456789abcdef"))
+	check(inflate.LZ4, lz4Frame, []byte("a"+strings.Repeat("b", 21)+"0123456789abcdef"))
 	for range 10 {
 		data := records(1 + r.IntN(400))
 		for range r.IntN(2) * r.IntN(70000) {
@@ -212,9 +213,9 @@ func TestLinksAreBoundedAndNoValueIsExported(t *testing.T) {
 }
 
 func TestABombStopsAtTheBound(t *testing.T) {
-	var f inflater
+	var f inflate.Inflater
 	for packed, c := range compressed(t, make([]byte, 20<<20)) {
-		if got := f.inflate(c, []byte(packed), maxInflated); len(got) > maxInflated || cap(got) > 2*maxInflated {
+		if got := f.Inflate(c, []byte(packed), maxInflated); len(got) > maxInflated || cap(got) > 2*maxInflated {
 			t.Errorf("codec %d gave %d bytes in %d", c, len(got), cap(got))
 		}
 	}
@@ -235,7 +236,7 @@ func TestTopicsAreBounded(t *testing.T) {
 }
 
 func FuzzDecoder(f *testing.F) {
-	items := []string{textItem(itemTopicID, topicID), item(itemPartition, 0, 1), textItem(itemHeaders, headers(traceparent(9))), batchItem(lz4, []byte(lz4Frame))}
+	items := []string{textItem(itemTopicID, topicID), item(itemPartition, 0, 1), textItem(itemHeaders, headers(traceparent(9))), batchItem(inflate.LZ4, []byte(lz4Frame))}
 	for packed, c := range compressed(f, records(2)) {
 		items = append(items, batchItem(c, []byte(packed)))
 	}

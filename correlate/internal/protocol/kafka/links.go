@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/underspan/underspan/correlate/internal/dialog"
+	"github.com/underspan/underspan/correlate/internal/inflate"
 	"github.com/underspan/underspan/correlate/internal/messaging"
 	"github.com/underspan/underspan/internal/span"
 )
@@ -17,7 +18,7 @@ type links struct {
 	found []span.Link
 	// room is what is left of maxInflated.
 	room int
-	inflater
+	inflate.Inflater
 }
 
 func (l *links) reset() { l.found, l.room = l.found[:0], maxInflated }
@@ -31,11 +32,11 @@ func (l *links) take() []span.Link {
 }
 
 // addBatch takes the compressed records of a batch, which may stop anywhere. Those before the place from are left out.
-func (l *links) addBatch(c codec, data []byte, from int64) {
+func (l *links) addBatch(c inflate.Codec, data []byte, from int64) {
 	if len(data) == 0 || l.room <= 0 || len(l.found) >= messaging.MaxLinks {
 		return
 	}
-	batch := dialog.Reader{Data: l.inflate(c, data, l.room)}
+	batch := dialog.Reader{Data: l.Inflate(c, data, l.room)}
 	// To start a decompressor takes about as long as to get this much from it.
 	l.room -= max(len(batch.Data), 2<<10)
 	for len(batch.Data) > 0 && len(l.found) < messaging.MaxLinks {

@@ -63,7 +63,7 @@ final class Calls {
         tell(Kernel.DIAL, -1, 0, Scope.request());
     }
 
-    /** The kernel finds a child's parent as it does that of a connect. */
+    /** The kernel finds the parent of a child, or of a lookup, as it does that of a connect. */
     static void spawning() throws IOException {
         tell(Kernel.DIAL, -1, 0, Scope.request());
     }

@@ -1,4 +1,4 @@
-package kafka
+package inflate
 
 import (
 	"bytes"

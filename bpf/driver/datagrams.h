@@ -1,0 +1,165 @@
+// Follows DNS over UDP. A socket on which a query has been sent is a connection to the agent, with the
+// messages of protocols/dns.h.
+#pragma once
+
+#include "driver/current_request.h"
+#include "protocols/dns.h"
+#include "protocols/messages.h"
+#include "request/spans.h"
+
+#define SOCK_DGRAM 2
+#define IPPROTO_UDP 17
+// A resolver sends the queries for one name's two kinds of address within this time.
+#define TWIN_NS 1000000
+
+struct resolver {
+	u32 generation;
+	// The latest query's thread, time and parent.
+	u32 thread;
+	u64 time;
+	struct context parent;
+};
+
+// By socket. The close of one may be missed, so the oldest make room.
+MAP(us_resolvers, LRU_HASH, u64, struct resolver, 2048);
+
+INLINE bool is_udp(u64 sk)
+{
+	return FIELD(sock, sk, sk_type) == SOCK_DGRAM && FIELD(sock, sk, sk_protocol) == IPPROTO_UDP;
+}
+
+INLINE struct message_event *describe_datagram(struct work *w, enum event_kind kind, u16 len)
+{
+	struct message_event *event = message_event_of(w);
+
+	*event = (struct message_event){
+		.traffic = { .kind = kind,
+			     .pid = w->pid,
+			     .time = bpf_ktime_get_boot_ns(),
+			     .sk = w->sk,
+			     .generation = w->generation,
+			     .len = len },
+		.key = big_endian16(kept_at(w, 0)),
+		.protocol = DNS_FRAMER,
+		.role = ROLE_CLIENT,
+		.reply = kind == EVENT_MESSAGE,
+		.first = true,
+		.alone = true,
+	};
+	return event;
+}
+
+// Remembers the socket, and the parent in found_of(w). A helper's word counts for one asking.
+GLOBAL int note_query(u32 slot)
+{
+	struct work *w = find_work(slot);
+
+	if (!w)
+		return 0;
+
+	struct resolver *before = bpf_map_lookup_elem(&us_resolvers, &w->sk);
+	u64 now = bpf_ktime_get_boot_ns();
+
+	if (before && before->generation == w->generation && before->thread == current_thread() &&
+	    now - before->time < TWIN_NS && before->parent.source == SOURCE_HELPER && !found_of(w)->source)
+		*found_of(w) = before->parent;
+	bpf_map_update_elem(&us_resolvers, &w->sk,
+			    &(struct resolver){ w->generation, current_thread(), now, *found_of(w) },
+			    BPF_ANY);
+	return 0;
+}
+
+// Whether the datagram at work.cursor is a query, and then leaves it where its event has it. Returns its
+// length.
+GLOBAL int read_query(u32 slot)
+{
+	struct work *w = find_work(slot);
+
+	if (!w || w->cursor.opaque ||
+	    (!w->cursor.len && (!w->cursor.vector_len || !next_buffer(&w->cursor))) ||
+	    w->cursor.len <= DNS_HEADER + 4 || w->cursor.len > DNS_MAX_QUERY)
+		return 0;
+
+	u64 len = BOUND(min(w->cursor.len, DNS_HEADER + DNS_QUESTION), 511);
+
+	return !bpf_probe_read_user(kept_at(w, 0), len, (void *)w->cursor.base) && is_dns_query(kept_at(w, 0))
+		       ? len
+		       : 0;
+}
+
+GLOBAL int report_query(u32 slot, u32 len)
+{
+	struct work *w = find_work(slot);
+
+	if (!w)
+		return 0;
+	note_query(slot);
+	start_span(&w->event.context, found_of(w), random_of(slot, w));
+	if (w->event.context.flags & FLAG_UNDECIDED)
+		sample(&w->event.context, w->pid, NULL);
+	w->event.traffic = describe_datagram(w, EVENT_MESSAGE_CALL, len)->traffic;
+	w->event.began = w->event.traffic.time;
+	w->event.protocol = PROTOCOL_TCP;
+	w->event.role = ROLE_CLIENT;
+	w->event.endpoints = (struct endpoints){};
+	w->event.doubt.flags = w->event.state_len = w->event.connect_us = 0;
+	tcp_endpoints(w->sk, &w->event.endpoints);
+	if (!report_traffic(&w->event, sizeof(w->event) + sizeof(struct message_event) + BOUND(len, 511)))
+		count(LOST_RING_FULL);
+	return 0;
+}
+
+// Called as the bytes at work.cursor are sent on a socket that is no stream. A lookup comes before a connect,
+// and finds its request in the same way.
+GLOBAL int on_datagram_sent(u32 slot)
+{
+	struct work *w = find_work(slot);
+	int len = w && is_udp(w->sk) ? read_query(slot) : 0;
+
+	if (!w || !len)
+		return 0;
+	current_request(slot, w, AT_CONNECT);
+	return report_query(slot, len);
+}
+
+INLINE bool has_queries(const struct work *w)
+{
+	struct resolver *resolver = bpf_map_lookup_elem(&us_resolvers, &w->sk);
+
+	return resolver && resolver->generation == w->generation;
+}
+
+// Called as a datagram is received, which lies at an address in the application or in the kernel.
+GLOBAL int on_datagram_received(u32 slot, u64 address, u32 in_kernel)
+{
+	struct work *w = find_work(slot);
+
+	if (!w || !has_queries(w) ||
+	    (in_kernel ? bpf_probe_read_kernel(kept_at(w, 0), DNS_HEADER, (void *)address)
+		       : bpf_probe_read_user(kept_at(w, 0), DNS_HEADER, (void *)address)))
+		return 0;
+	// If this is lost, the lookup would seem to have timed out. The agent counts one whose socket is
+	// unknown here.
+	if (is_dns_response(kept_at(w, 0)) && !report_traffic(describe_datagram(w, EVENT_MESSAGE, DNS_HEADER),
+							      sizeof(struct message_event) + DNS_HEADER))
+		bpf_map_delete_elem(&us_resolvers, &w->sk);
+	return 0;
+}
+
+// Called as a socket that is no stream is closed. work.generation need not be set.
+GLOBAL int on_datagrams_end(u32 slot)
+{
+	struct work *w = find_work(slot);
+	struct resolver *resolver = w ? bpf_map_lookup_elem(&us_resolvers, &w->sk) : NULL;
+
+	if (!w || !resolver)
+		return 0;
+	w->generation = resolver->generation;
+	bpf_map_delete_elem(&us_resolvers, &w->sk);
+
+	struct message_event *event = describe_datagram(w, EVENT_MESSAGES_END, 0);
+
+	event->traffic.cause = CAUSE_LOCAL_CLOSED;
+	report_traffic(event, sizeof(*event));
+	return 0;
+}
