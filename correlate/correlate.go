@@ -15,7 +15,9 @@ import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/httpconv"
+	"github.com/underspan/underspan/correlate/internal/inflate"
 	"github.com/underspan/underspan/correlate/internal/keep"
+	"github.com/underspan/underspan/correlate/internal/preamble"
 	"github.com/underspan/underspan/correlate/internal/route"
 	"github.com/underspan/underspan/correlate/internal/sdk"
 	"github.com/underspan/underspan/internal/conf"
@@ -44,12 +46,14 @@ type Correlator struct {
 	positions  positions
 	operations operations
 	cache      attrcache.Cache
+	clients    preamble.Clients
 
 	// These are scratch memory, or kept for reuse.
 	message   dialog.Message
 	builder   attrs.Builder
 	spare     []*request
 	sparePart []byte
+	inflater  inflate.Inflater
 
 	bootToWall int64
 	// statistics and statisticsTime are those of the event at hand.
@@ -93,6 +97,9 @@ func (c *Correlator) Handle(e *event.Event) {
 	case event.Fragment:
 		c.headPart(e)
 	case event.Request:
+		if c.clients.Any() {
+			e.Endpoints.Client = c.clients.Find(e.Conn)
+		}
 		if e.Protocol == span.HTTP && e.Offset != 0 {
 			c.headPart(e)
 		} else {
@@ -106,6 +113,10 @@ func (c *Correlator) Handle(e *event.Event) {
 		c.told(e)
 	case event.MessagePart, event.MessageEnd, event.Call:
 		c.framed(e)
+	case event.Body:
+		c.body(e)
+	case event.Preamble:
+		c.clients.Add(e.Conn, preamble.Parse(e.Data))
 	case event.Route:
 		c.pattern(e)
 	case event.Abort, event.Hangup:

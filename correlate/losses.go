@@ -27,6 +27,7 @@ const (
 	messageCut
 	recordsUncounted
 	linksDropped
+	bodyUnread
 	routesFull
 	statementCut
 	methodUnknown
@@ -75,6 +76,7 @@ func (c *Correlator) Losses() report.Losses {
 			"message_cut":         c.lost[messageCut].Load(),
 			"records_uncounted":   c.lost[recordsUncounted].Load(),
 			"links_dropped":       c.lost[linksDropped].Load(),
+			"body_unread":         c.lost[bodyUnread].Load(),
 			"routes_full":         c.lost[routesFull].Load(),
 			"statement_cut":       c.lost[statementCut].Load(),
 			"method_unknown":      c.lost[methodUnknown].Load(),

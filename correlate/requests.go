@@ -2,6 +2,7 @@ package correlate
 
 import (
 	"github.com/underspan/underspan/correlate/internal/attrcache"
+	"github.com/underspan/underspan/correlate/internal/bodies"
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/route"
 	"github.com/underspan/underspan/internal/event"
@@ -24,6 +25,8 @@ type request struct {
 	// pattern is the route that its server has declared, and match what each of that one's routers has.
 	pattern *route.Route
 	match   route.Match
+	// bodies is nil unless some have been read.
+	bodies *bodies.Exchange
 	// position is that of its connection, if that was picked up midway.
 	position *position
 	// connect and retransmissions are the statistics of its start.

@@ -108,6 +108,12 @@ func (c *Correlator) end(r *request, ended int64) {
 		if found := c.addRoute(r); r.hasEntry() && r.Status != 0 && len(r.ResponseHead) == 0 {
 			r.Entry.Complete(s, attrcache.Outcome{Status: r.Status, Route: found, Added: len(s.Attrs) - before})
 		}
+		if r.Title != "" {
+			s.Name = r.Title
+		}
+		if r.bodies != nil {
+			failure = cmp.Or(failure, c.describeBodies(r))
+		}
 	} else if s.Protocol == span.Database && sql.LostTables(s) {
 		c.lost[statementCut].Add(1)
 	}

@@ -30,8 +30,8 @@ func (t *Tracer) Pending(conn event.Conn, seq uint32) bool {
 	if open && found.Generation == conn.Generation {
 		return found.Pending
 	}
-	var resolver bpf.UsResolver
-	return t.maps.resolvers.Lookup(conn.Socket, &resolver) == nil && resolver.Generation == conn.Generation
+	var generation uint32
+	return t.maps.resolvers.Lookup(conn.Socket, &generation) == nil && generation == conn.Generation
 }
 
 // Quiet reports whether a connection is followed, and has no reply due or unread.

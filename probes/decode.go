@@ -93,6 +93,8 @@ func decodeTold(request *bpf.UsRequestEvent, e *event.Event) {
 		e.Role, e.Piece.Outgoing = span.Kind(request.Role), request.Outgoing
 	case event.Fields:
 		e.Message.Reply = e.Status != 0
+	case event.Body:
+		e.Message.Reply, e.Offset, e.Errno = e.Status != 0, int(e.Errno), 0
 	case event.Statement:
 		e.Role, e.Message.Protocol = span.Client, uint8(e.Seq)
 	}

@@ -83,7 +83,7 @@ func (t *Tracer) SetSwitches(s policy.Switches) error {
 		old, t.live.switches = t.live.switches, s
 		err = t.trust(old.Trusted, s.Trusted)
 		p.NoInjection, p.Distrusts, p.ResponseHeads = s.NoInjection, s.Distrust, s.ResponseHeads
-		p.Guesses, p.MessageHeaders = s.GuessParents, s.MessageHeaders
+		p.Guesses, p.MessageHeaders, p.Bodies = s.GuessParents, s.MessageHeaders, s.ReadBodies
 	})
 	switch {
 	case s.NoTracing && !old.NoTracing:

@@ -20,7 +20,6 @@ func (d *dialogue) destination() string {
 	return "orders." + strings.Repeat("x", pick(d.r, 0, 5, 50, 200))
 }
 
-
 func (d *dialogue) natsMessage(verb, words, traceparent string) string {
 	body := d.filler("\r\nPUB a 1\r\nMSG a 1 1\r\n")
 	if traceparent == "" {

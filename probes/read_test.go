@@ -155,6 +155,7 @@ func TestConstantsMatchTheKernels(t *testing.T) {
 		"FRAGMENT": event.Fragment, "REQUEST": event.Request, "RESPONSE": event.Response, "ABORT": event.Abort,
 		"CONNECT_FAILED": event.ConnectFailed, "BLOCK": event.Block, "RESET": event.Reset, "PATH": event.Path,
 		"ROUTE": event.Route, "RESPONSE_HEAD": event.ResponseHead, "TABLE": event.Table, "FIELDS": event.Fields, "STATEMENT": event.Statement,
+		"BODY": event.Body, "PREAMBLE": event.Preamble,
 		"FORK": event.Fork, "EXEC": event.Exec, "JOIN": event.Join, "EXIT": event.Exit,
 		// Read keeps these to itself.
 		"NEEDS_PROBE":      event.Kind(bpf.UsEventKindEVENT_NEEDS_PROBE),

@@ -9,19 +9,9 @@
 
 #define SOCK_DGRAM 2
 #define IPPROTO_UDP 17
-// A resolver sends the queries for one name's two kinds of address within this time.
-#define TWIN_NS 1000000
 
-struct resolver {
-	u32 generation;
-	// The latest query's thread, time and parent.
-	u32 thread;
-	u64 time;
-	struct context parent;
-};
-
-// By socket. The close of one may be missed, so the oldest make room.
-MAP(us_resolvers, LRU_HASH, u64, struct resolver, 2048);
+// The generation of each such socket. The close of one may be missed, so the oldest make room.
+MAP(us_resolvers, LRU_HASH, u64, u32, 2048);
 
 INLINE bool is_udp(u64 sk)
 {
@@ -49,26 +39,6 @@ INLINE struct message_event *describe_datagram(struct work *w, enum event_kind k
 	return event;
 }
 
-// Remembers the socket, and the parent in found_of(w). A helper's word counts for one asking.
-GLOBAL int note_query(u32 slot)
-{
-	struct work *w = find_work(slot);
-
-	if (!w)
-		return 0;
-
-	struct resolver *before = bpf_map_lookup_elem(&us_resolvers, &w->sk);
-	u64 now = bpf_ktime_get_boot_ns();
-
-	if (before && before->generation == w->generation && before->thread == current_thread() &&
-	    now - before->time < TWIN_NS && before->parent.source == SOURCE_HELPER && !found_of(w)->source)
-		*found_of(w) = before->parent;
-	bpf_map_update_elem(&us_resolvers, &w->sk,
-			    &(struct resolver){ w->generation, current_thread(), now, *found_of(w) },
-			    BPF_ANY);
-	return 0;
-}
-
 // Whether the datagram at work.cursor is a query, and then leaves it where its event has it. Returns its
 // length.
 GLOBAL int read_query(u32 slot)
@@ -93,7 +63,7 @@ GLOBAL int report_query(u32 slot, u32 len)
 
 	if (!w)
 		return 0;
-	note_query(slot);
+	bpf_map_update_elem(&us_resolvers, &w->sk, &w->generation, BPF_ANY);
 	start_span(&w->event.context, found_of(w), random_of(slot, w));
 	if (w->event.context.flags & FLAG_UNDECIDED)
 		sample(&w->event.context, w->pid, NULL);
@@ -124,9 +94,9 @@ GLOBAL int on_datagram_sent(u32 slot)
 
 INLINE bool has_queries(const struct work *w)
 {
-	struct resolver *resolver = bpf_map_lookup_elem(&us_resolvers, &w->sk);
+	u32 *generation = bpf_map_lookup_elem(&us_resolvers, &w->sk);
 
-	return resolver && resolver->generation == w->generation;
+	return generation && *generation == w->generation;
 }
 
 // Called as a datagram is received, which lies at an address in the application or in the kernel.
@@ -150,11 +120,11 @@ GLOBAL int on_datagram_received(u32 slot, u64 address, u32 in_kernel)
 GLOBAL int on_datagrams_end(u32 slot)
 {
 	struct work *w = find_work(slot);
-	struct resolver *resolver = w ? bpf_map_lookup_elem(&us_resolvers, &w->sk) : NULL;
+	u32 *generation = w ? bpf_map_lookup_elem(&us_resolvers, &w->sk) : NULL;
 
-	if (!w || !resolver)
+	if (!w || !generation)
 		return 0;
-	w->generation = resolver->generation;
+	w->generation = *generation;
 	bpf_map_delete_elem(&us_resolvers, &w->sk);
 
 	struct message_event *event = describe_datagram(w, EVENT_MESSAGES_END, 0);

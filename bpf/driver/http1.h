@@ -100,7 +100,13 @@ GLOBAL int drive_http1(u32 slot)
 		inject_conn(conn)->plan.kind = PLAN_NONE;
 	if (next == STEP_SWITCHES) {
 		answer_request(w->sk, w->now);
-		return abandon(w, conn);
+		if (!protocol_conn(conn)->offers_h2c || http1_of(w)->needs_lf ||
+		    conn->asked != conn->answered)
+			return abandon(w, conn);
+		stop_injecting(conn);
+		inject_conn(conn)->no_injection = true;
+		http2_begin_at_upgrade(w, conn);
+		return STEP_ON;
 	}
 	if (next == STEP_REQUEST)
 		next = on_request_head(slot, w, conn);

@@ -61,7 +61,8 @@ struct policy {
 	bool guesses;
 	// Helpers add a header to messages for queues.
 	bool message_headers;
-	u8 pad;
+	// See protocols/bodies.h.
+	bool bodies;
 	// A bit for the first letter of each header that a rule tests, by its low five bits.
 	u32 tested_letters;
 };
@@ -82,6 +83,8 @@ enum event_kind : u8 {
 	EVENT_TABLE,
 	EVENT_FIELDS,
 	EVENT_STATEMENT,
+	EVENT_BODY,
+	EVENT_PREAMBLE,
 	// The kinds from here to the next are those of lib/message_event.h.
 	EVENT_MESSAGES = 16,
 	// See request/operations.h.
@@ -209,7 +212,7 @@ struct traffic_event {
 	u64 sk;
 	u32 generation;
 	u32 seq;
-	// An errno, or the code of a reset.
+	// An errno, the code of a reset, or where a piece lies in its body.
 	u32 error;
 	union {
 		// For a fragment or a request: where its data lies in the head.

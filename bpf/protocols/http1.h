@@ -1,9 +1,10 @@
-// Follows HTTP/1 messages through a stream that may be cut anywhere. Bodies are counted off, never read.
+// Follows HTTP/1 messages through a stream that may be cut anywhere. Bodies are counted off, not parsed.
 #pragma once
 
 #include "conn/position.h"
 #include "protocols/http1_scan.h"
 #include "protocols/http2.h"
+#include "protocols/preamble.h"
 
 INLINE void http1_reset(struct http1 *h)
 {
@@ -83,8 +84,10 @@ INLINE enum step http1_begin_request_body(struct work *w, struct conn *conn)
 	struct http1 *h = http1_of(w);
 	bool unframed = h->seen & SEEN_ENCODING ? !(h->seen & SEEN_CHUNKED) : h->seen & SEEN_BAD_LENGTH;
 
-	if (h->traits & (PENDING_UPGRADE | PENDING_CONNECT))
+	if (h->traits & (PENDING_UPGRADE | PENDING_CONNECT)) {
 		protocol_conn(conn)->upgrading = true;
+		protocol_conn(conn)->offers_h2c = h->seen & SEEN_H2C;
+	}
 	protocol_conn(conn)->body_open = true;
 	// The response may not wait for the body.
 	if (!(h->seen & (SEEN_ENCODING | SEEN_BAD_LENGTH)))
@@ -143,6 +146,7 @@ INLINE enum step end_start_line(u32 slot, struct work *w, struct conn *conn)
 	// A load balancer's PROXY protocol line.
 	if (w->seeking &&
 	    (STARTS_WITH(h->line.text, "PROXY TCP") || STARTS_WITH(h->line.text, "PROXY UNKNOWN"))) {
+		report_preamble(slot, w->head_from);
 		w->stream.in_head = false;
 		return STEP_ON;
 	}
@@ -247,6 +251,8 @@ INLINE enum step take_lines(u32 slot, struct work *w, struct conn *conn)
 	// No frame is long enough to start with anything else, and no request starts so.
 	if (w->seeking && !first && !h->line.len && !w->at)
 		return http2_begin_at_frame(slot) ? STEP_ON : STEP_LOST;
+	if (w->seeking && first == '\r' && !h->line.len && pass_binary_preamble(slot))
+		return STEP_ON;
 	if (h->needs_lf) {
 		h->needs_lf = false;
 		w->at++;
@@ -292,7 +298,7 @@ INLINE enum step http1_step_body(u32 slot, struct work *w, struct conn *conn)
 	if (!in_body(h))
 		return STEP_ON;
 
-	enum step next = h->remaining ? skip_bytes(slot, w, &h->remaining) : STEP_ON;
+	enum step next = h->remaining ? pass_body(slot, w, &h->remaining) : STEP_ON;
 
 	if (h->remaining)
 		return next;

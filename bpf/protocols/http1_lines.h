@@ -161,6 +161,8 @@ GLOBAL int parse_header(u32 slot)
 		return false;
 	if (STARTS_WITH_FOLDED(line, "upgrade:")) {
 		h->traits |= PENDING_UPGRADE;
+		if (STARTS_WITH_FOLDED(line, "upgrade: h2c"))
+			h->seen |= SEEN_H2C;
 	} else if (STARTS_WITH_FOLDED(line, "expect:")) {
 		h->traits |= PENDING_EXPECTS;
 	} else if (STARTS_WITH_FOLDED(line, "signature:") || STARTS_WITH_FOLDED(line, "signature-input:")) {

@@ -19,6 +19,7 @@ enum http1_phase : u8 {
 #define SEEN_CHUNKED 0x04
 #define SEEN_BAD_LENGTH 0x08
 #define SEEN_SIGNATURE 0x10
+#define SEEN_H2C 0x20
 
 struct http1 {
 	struct line line;

@@ -2,6 +2,7 @@
 // read.
 #pragma once
 
+#include "protocols/bodies.h"
 #include "protocols/hpack.h"
 #include "request/http2_stream.h"
 
@@ -144,6 +145,15 @@ INLINE void http2_begin_at_preface(struct work *w, struct conn *conn, u32 len)
 {
 	http2_begin(w, conn);
 	pass_preface(w, conn, len);
+}
+
+// Called when a server has accepted an upgrade. Stream 1 has the rest of its response.
+INLINE void http2_begin_at_upgrade(struct work *w, struct conn *conn)
+{
+	http2_begin(w, conn);
+	w->is_http1 = false;
+	request_conn(conn)->last_stream = 1;
+	expect(http2_of(w), HTTP2_FRAME_HEADER, FRAME_HEADER_LEN);
 }
 
 // For a server that speaks first, and for a connection that is older than the agent. Returns whether the
@@ -392,7 +402,8 @@ INLINE enum step take_part(u32 slot, struct work *w)
 
 	if (h->phase == HTTP2_SKIP) {
 		u64 remaining = h->remaining;
-		enum step next = skip_bytes(slot, w, &remaining);
+		enum step next = h->type == FRAME_DATA ? pass_body(slot, w, &remaining)
+						       : skip_bytes(slot, w, &remaining);
 
 		h->remaining = remaining;
 		return next;

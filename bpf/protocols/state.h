@@ -22,6 +22,10 @@ struct protocol_conn {
 	// answered.
 	bool requests_skipped;
 	bool body_open, upgrading;
+	// The latest request to change protocols was for HTTP/2.
+	bool offers_h2c;
+	// One more than the number of the latest request whose body is read.
+	u16 json_request;
 	// For HTTP/2.
 	bool saw_preface;
 	// While the protocol is unknown: enough has come since the direction changed to tell that it is not

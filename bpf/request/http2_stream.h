@@ -25,6 +25,8 @@ struct http2_stream {
 	// It is about to be removed.
 	bool ending;
 	enum carrier carrier;
+	// As in struct protocol_conn.
+	u16 json_request;
 };
 
 // Defined with the map, in driver/state.h.

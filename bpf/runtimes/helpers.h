@@ -19,6 +19,8 @@ INLINE void take_named_parent(struct work *w, bool dialing)
 	reference_of(w)->request = named->request;
 	reference_of(w)->span = named->span;
 	reference_of(w)->name = named->name;
+	if (named->lasts)
+		return;
 	if (site.stream)
 		bpf_map_delete_elem(&us_named_parents, &site);
 	else

@@ -71,6 +71,15 @@ const (
 	Statement
 )
 
+// More of what passes on a connection of HTTP.
+const (
+	// Body is a piece of that of request Seq or, with Message.Reply, of its response, if those were asked for: Conn, Seq,
+	// Offset, Data.
+	Body Kind = iota + Statement + 1
+	// Preamble is the start of the PROXY protocol's header that a server has read: Conn, Data.
+	Preamble
+)
+
 // An operation is a span that a runtime tells of: the making of a message for a queue, or the work on one. Its events
 // have PID, Time, its name as Conn.Socket, and items in Data. The kernel counts one whose start it cannot deliver.
 const (
@@ -180,6 +189,8 @@ type Context struct {
 // Endpoints are the two ends of a connection. IPv4-mapped addresses are given as IPv4.
 type Endpoints struct {
 	Local, Remote netip.AddrPort
+	// Client is the one that a Preamble has named, which only correlate knows.
+	Client netip.Addr
 	// Unix is set for a Unix socket, which has no Local or Remote. Path is the listener's, if it has
 	// one; an abstract name starts with "@". It need not be UTF-8.
 	Unix bool

@@ -28,6 +28,8 @@ type Switches struct {
 	GuessParents bool
 	// MessageHeaders lets helpers add context to the messages that clients of queues send.
 	MessageHeaders bool
+	// ReadBodies asks for the bodies of requests in JSON, and of their responses.
+	ReadBodies bool
 }
 
 // MaxPorts bounds the ports by which processes are selected.

@@ -33,6 +33,13 @@ func build(t *testing.T, folder string) string {
 	return program
 }
 
+// compile returns the folder of a program's classes.
+func compile(t *testing.T, class string) string {
+	classes := t.TempDir()
+	h.Outside.Run(t, h.Tool(t, "javac"), "-proc:none", "-cp", cached(t, "queues")+"/*", "-d", classes, "java/"+class+".java")
+	return classes
+}
+
 // java is the start of a command line that needs little memory, and little time to compile.
 func java(t *testing.T, classes string) []string {
 	return []string{h.Tool(t, "java"), "-Xmx256m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", classes + ":" + cached(t, "queues") + "/*"}
@@ -77,11 +84,11 @@ func createTopic(t *testing.T, broker, topic string) {
 }
 
 // startRabbitMQ gives Erlang's port mapper a port of its own. Without that it would be left running.
-func startRabbitMQ(t *testing.T) *h.Process {
+func startRabbitMQ(t *testing.T, place h.Place) *h.Process {
 	const server = "/usr/lib/rabbitmq/bin/rabbitmq-server"
 	h.Tool(t, server)
-	port := func() string { return strings.Split(h.Outside.FreeAddr(t), ":")[1] }
-	return h.Outside.Store(t, `
+	port := func() string { return strings.Split(place.FreeAddr(t), ":")[1] }
+	return place.Store(t, `
 		export HOME=$PWD RABBITMQ_MNESIA_BASE=$PWD/data RABBITMQ_LOG_BASE=$PWD RABBITMQ_ENABLED_PLUGINS_FILE=$PWD/plugins RABBITMQ_NODE_PORT=$PORT
 		epmd -address 127.0.0.1 &
 		exec `+server+` >&2`, map[string]string{"plugins": "[]."},
@@ -90,6 +97,6 @@ func startRabbitMQ(t *testing.T) *h.Process {
 	).Process
 }
 
-func startNATS(t *testing.T) *h.Process {
-	return h.Outside.Store(t, "exec "+h.Tool(t, "/usr/sbin/nats-server")+" -a 127.0.0.1 -p $PORT -js -sd $PWD", map[string]string{}).Process
+func startNATS(t *testing.T, place h.Place) *h.Process {
+	return place.Store(t, "exec "+h.Tool(t, "/usr/sbin/nats-server")+" -a 127.0.0.1 -p $PORT -js -sd $PWD", map[string]string{}).Process
 }

@@ -43,16 +43,14 @@ type queueRig struct {
 
 func newQueueRig(t *testing.T) *queueRig {
 	r := &queueRig{
-		brokers:  map[string]*h.Process{"kafka": startKafka(t), "rabbitmq": startRabbitMQ(t), "nats": startNATS(t)},
+		brokers:  map[string]*h.Process{"kafka": startKafka(t), "rabbitmq": startRabbitMQ(t, h.Outside), "nats": startNATS(t, h.Outside)},
 		postgres: h.Outside.Postgres(t),
 	}
 	if _, err := os.Stat("node/node_modules"); err != nil {
 		h.Missing(t, "node/node_modules, which `scripts/deps test-extra` installs")
 	}
-	classes := t.TempDir()
-	h.Outside.Run(t, h.Tool(t, "javac"), "-proc:none", "-cp", cached(t, "queues")+"/*", "-d", classes, "java/Queues.java")
 	r.programs = map[string][]string{
-		"go": {build(t, "golang")}, "node": {h.Tool(t, "node"), "node/queues.cjs"}, "java": append(java(t, classes), "Queues"),
+		"go": {build(t, "golang")}, "node": {h.Tool(t, "node"), "node/queues.cjs"}, "java": append(java(t, compile(t, "Queues")), "Queues"),
 	}
 	r.postgres.Await(t)
 	for _, broker := range r.brokers {

@@ -74,6 +74,7 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 		{"propagation", "off"}, {"hooks", "kprobes"}, {"btf", btf}, {"ring-size", "64k"}, {"log-level", "debug"},
 		{"tracing", "off"}, {"injection", "off"}, {"propagators", "b3,Jaeger,b3"}, {"trusted-networks", "10.1.2.3/8"}, {"attach-helpers", "jvm"},
 		{"token-file", token}, {"store-size", "2MiB"}, {"max-connections", "100"}, {"guess-parents", "true"}, {"max-baggage", "4kib"},
+		{"message-headers", "true"}, {"read-bodies", "true"},
 	} {
 		key := strings.ReplaceAll(pair[0], "-", "_")
 		args += " --" + pair[0] + "=" + pair[1]
@@ -88,7 +89,10 @@ func TestEachSourceSetsEveryOption(t *testing.T) {
 			Propagation: "off", Hooks: "kprobes", BTF: btf, RingSize: 64 << 10, LogLevel: slog.LevelDebug,
 			Propagators: []policy.Propagator{policy.B3, policy.Jaeger}, AttachHelpers: []string{"jvm"},
 			Token: "sesame", tokenFile: token, StoreSize: 2 << 20, MaxConnections: 100, ExtraBaggage: 3 << 10,
-			Switches: policy.Switches{NoTracing: true, NoInjection: true, GuessParents: true, Distrust: true, Trusted: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}},
+			Switches: policy.Switches{
+				NoTracing: true, NoInjection: true, GuessParents: true, MessageHeaders: true, ReadBodies: true,
+				Distrust: true, Trusted: []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")},
+			},
 		})
 		for _, o := range options {
 			if c.Origin(o.name) != origin && !strings.HasPrefix(o.name, "kube") { // They do not go with a port.

@@ -81,6 +81,8 @@ var options = []option{
 		help: "take the only request in flight for the parent of a call that shows none, and mark it as guessed"},
 	{name: "message-headers", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.MessageHeaders = on }),
 		help: "add context to the headers of messages that Node and Java send to Kafka, RabbitMQ and NATS"},
+	{name: "read-bodies", live: true, kind: toggle, preset: "false", set: boolean(func(c *Config, on bool) { c.Switches.ReadBodies = on }),
+		help: "read JSON bodies for the operations and errors of GraphQL and JSON-RPC, and for the models and token counts of AI APIs"},
 	{name: "hooks", preset: "auto",
 		set:  oneOf(func(c *Config) *string { return &c.Hooks }, "auto", "kprobes", "tracepoints"),
 		help: "`KIND` of kernel hooks: auto, kprobes or tracepoints"},

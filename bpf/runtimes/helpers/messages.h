@@ -18,7 +18,8 @@ enum helper_verb : u32 {
 	HELPER_HELLO = 1,
 	// The next call on the socket's stream is made for the request in flight on the served one.
 	HELPER_CALL,
-	// So is the thread's next connect or child process.
+	// So is the thread's next connect or child process. With a stream of 1, so are all of its connects
+	// and lookups until the next such word.
 	HELPER_DIAL,
 	// The bytes that follow are plaintext that is about to be encrypted for the socket.
 	HELPER_SENDS,
@@ -66,7 +67,7 @@ struct call_site {
 struct named_parent {
 	struct request_id request;
 	u64 span, name;
-	u32 generation, pad;
+	u32 generation, lasts;
 };
 
 MAP(us_named_parents, LRU_HASH, struct call_site, struct named_parent, 8192);
@@ -117,6 +118,8 @@ INLINE void name_parent(struct work *w, const struct helper_message *message)
 		site.sk = w->sk;
 		site.stream = message->stream;
 		named.generation = w->generation;
+	} else {
+		named.lasts = message->stream == 1;
 	}
 	if (bpf_map_update_elem(&us_named_parents, &site, &named, BPF_ANY))
 		count(FAULT_MAP_FULL);

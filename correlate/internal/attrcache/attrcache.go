@@ -36,6 +36,8 @@ type Cache struct {
 type Description struct {
 	Protocol span.Protocol
 	Name     string
+	// Title is that of a dialog.Call.
+	Title string
 	// Status is an HTTP status that is yet to be added, and may be a failure; or 0.
 	Status int
 	// Failure is the error.type, if it is known without Status.
@@ -93,6 +95,10 @@ func (c *Cache) Key(protocol span.Protocol, role span.Kind, brief bool, ends *ev
 	}
 	key := append(c.key[:0], byte(protocol), byte(role), bit(brief), bit(ends.TLS), bit(ends.Unix), byte(port>>8), byte(port))
 	key = appendAddr(appendAddr(key, ends.Local.Addr()), ends.Remote.Addr())
+	if ends.Client.IsValid() {
+		key[1] |= 0x80
+		key = appendAddr(key, ends.Client)
+	}
 	return append(append(key, byte(len(ends.Path))), ends.Path...)
 }
 

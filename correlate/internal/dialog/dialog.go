@@ -104,6 +104,8 @@ type Call struct {
 	// Status and ResponseHead are those of an HTTP response, if one was seen.
 	Status       int
 	ResponseHead []byte
+	// Title, unless empty, names the span of an HTTP request in place of its method and route.
+	Title string
 	// State is the decoder's own.
 	State any
 	// Holds is how many bytes the call keeps alive that did not go through the builder. Only Request may set it.

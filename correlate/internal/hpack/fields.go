@@ -29,6 +29,7 @@ const (
 	ForwardedFor
 	ForwardedHost
 	ForwardedProto
+	ConnectVersion
 	// other is any other name, and unseen is one that was in an entry which is not held.
 	other
 	unseen
@@ -38,6 +39,7 @@ var spellings = [other]string{
 	Method: ":method", Scheme: ":scheme", Authority: ":authority", Path: ":path", Status: ":status", Host: "host",
 	UserAgent: "user-agent", ContentType: "content-type", GRPCStatus: "grpc-status", Forwarded: "forwarded",
 	ForwardedFor: "x-forwarded-for", ForwardedHost: "x-forwarded-host", ForwardedProto: "x-forwarded-proto",
+	ConnectVersion: "connect-protocol-version",
 }
 
 func nameOf(text []byte) Name {

@@ -8,11 +8,14 @@ import (
 )
 
 // DescribeFields is Describe for HTTP/2. Any field may be missing.
-func (d *Describer) DescribeFields(b *attrs.Builder, f *hpack.Fields, role span.Kind, ends *event.Endpoints) (name string) {
+func (d *Describer) DescribeFields(b *attrs.Builder, f *hpack.Fields, role span.Kind, ends *event.Endpoints) (name, title string) {
 	h := Head{
 		method: f.Values[hpack.Method], version: "2", host: hostOf(f), userAgent: f.Values[hpack.UserAgent],
 		forwarded: whole(f, hpack.Forwarded), forwardedFor: whole(f, hpack.ForwardedFor),
 		forwardedHost: whole(f, hpack.ForwardedHost), forwardedProto: whole(f, hpack.ForwardedProto),
+	}
+	if h.api = apiOfType(f.Values[hpack.ContentType]); f.Values[hpack.ConnectVersion] != nil {
+		h.api = connect
 	}
 	if path := f.Values[hpack.Path]; len(path) > 0 && (path[0] == '/' || string(path) == "*") {
 		h.target, h.targetCut = path, len(path) >= hpack.MaxValue

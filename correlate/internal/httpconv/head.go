@@ -18,6 +18,10 @@ type Head struct {
 	// Each is the first header of its name, and nil if there is none.
 	host, userAgent                                        []byte
 	forwarded, forwardedFor, forwardedHost, forwardedProto []byte
+
+	// action is that of SQS.
+	api    api
+	action []byte
 }
 
 // Parse reads data, which may stop anywhere, into a zero Head. It fails only if data does not start with a whole method.
@@ -35,6 +39,8 @@ func (h *Head) Parse(data []byte) bool {
 			// Some servers end a line at a bare CR, so what follows one may be another header.
 			value, _, _ = cut(value, '\r')
 			*field = trim(value)
+		} else if len(line) >= shortestSign {
+			h.noteAPI(line)
 		}
 	}
 }
@@ -48,7 +54,8 @@ func (h *Head) AppendKey(key []byte) []byte {
 	if h.targetCut {
 		form |= 0x80
 	}
-	key = attrs.AppendKeyPart(append(key, form), 0, h.method)
+	key = attrs.AppendKeyPart(append(key, form, byte(h.api)), 0, h.method)
+	key = attrs.AppendKeyPart(key, 8, h.action)
 	key = attrs.AppendKeyPart(key, 1, h.target)
 	key = attrs.AppendKeyPart(key, 2, h.host)
 	key = attrs.AppendKeyPart(key, 3, h.userAgent)

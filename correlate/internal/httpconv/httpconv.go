@@ -39,18 +39,19 @@ func (d *Describer) Request(b *attrs.Builder, data []byte, role span.Kind, ends 
 	if !h.Parse(data) {
 		return "", false
 	}
-	name = d.Describe(b, &h, role, ends)
+	name, _ = d.Describe(b, &h, role, ends)
 	d.RequestHead(b, data)
 	return name, true
 }
 
-// Describe adds what a head says to b, apart from the chosen headers, and returns the span's name.
-func (d *Describer) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *event.Endpoints) (name string) {
+// Describe adds what a head says to b, apart from the chosen headers. It returns the span's name, and the one that
+// replaces that if the request is the call of a known API.
+func (d *Describer) Describe(b *attrs.Builder, h *Head, role span.Kind, ends *event.Endpoints) (name, title string) {
 	t := parseTarget(h, socketScheme(ends))
 	return d.describe(b, h, &t, role, ends)
 }
 
-func (d *Describer) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name string) {
+func (d *Describer) describe(b *attrs.Builder, h *Head, t *target, role span.Kind, ends *event.Endpoints) (name, title string) {
 	name, t.path = d.addMethod(b, h.method), d.Path(t.path)
 	if role == span.Server {
 		addServer(b, h, t, ends)
@@ -64,7 +65,7 @@ func (d *Describer) describe(b *attrs.Builder, h *Head, t *target, role span.Kin
 	if len(h.userAgent) > 0 && !b.Brief {
 		b.Text(attrs.UserAgent, h.userAgent)
 	}
-	return name
+	return name, d.addAPI(b, h, t)
 }
 
 // AddStatus adds a status to s, and returns its error.type if it is a failure.
@@ -115,6 +116,8 @@ func addServer(b *attrs.Builder, h *Head, t *target, ends *event.Endpoints) {
 	}
 	if addr := parseClient(client); addr.IsValid() {
 		b.Addr(attrs.ClientAddress, addr)
+	} else if ends.Client.IsValid() {
+		b.Addr(attrs.ClientAddress, ends.Client)
 	} else if ends.Remote.IsValid() {
 		b.Addr(attrs.ClientAddress, ends.Remote.Addr())
 	}

@@ -193,6 +193,8 @@ const (
 	UsEventKindEVENT_TABLE             UsEventKind = 11
 	UsEventKindEVENT_FIELDS            UsEventKind = 12
 	UsEventKindEVENT_STATEMENT         UsEventKind = 13
+	UsEventKindEVENT_BODY              UsEventKind = 14
+	UsEventKindEVENT_PREAMBLE          UsEventKind = 15
 	UsEventKindEVENT_MESSAGES          UsEventKind = 16
 	UsEventKindEVENT_OPERATION_BEGINS  UsEventKind = 24
 	UsEventKindEVENT_OPERATION_GOES_ON UsEventKind = 25
@@ -430,7 +432,7 @@ type UsNamedParent struct {
 	Span       uint64
 	Name       uint64
 	Generation uint32
-	Pad        uint32
+	Lasts      uint32
 }
 
 type UsNetwork struct {
@@ -516,7 +518,7 @@ type UsPolicy struct {
 	HasRules       bool
 	Guesses        bool
 	MessageHeaders bool
-	Pad            uint8
+	Bodies         bool
 	TestedLetters  uint32
 }
 
@@ -731,14 +733,6 @@ type UsRequestName struct {
 	Id     uint64
 	Pid    uint32
 	Stream uint32
-}
-
-type UsResolver struct {
-	_          structs.HostLayout
-	Generation uint32
-	Thread     uint32
-	Time       uint64
-	Parent     UsContext
 }
 
 type UsResponseEvent struct {

@@ -9,6 +9,7 @@ import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/dialog"
 	"github.com/underspan/underspan/correlate/internal/messaging"
+	"github.com/underspan/underspan/internal/span"
 )
 
 // The methods, as in the framer.
@@ -47,6 +48,8 @@ type channel struct {
 	// have been answered.
 	confirms           bool
 	published, settled uint64
+	// answered says that the server has answered a message although it was not seen to be asked to. Its numbers are unknown.
+	answered bool
 }
 
 type decoder struct{ channels map[uint64]*channel }
@@ -95,7 +98,9 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	c, delivered := d.channel(m), m.Type == fromServer
 	messaging.DescribeOne(call, b, messaging.RabbitMQ, delivered, c.destinations[m.Type&fromServer], traceparentIn(m.Data))
 	if delivered || !c.confirms {
-		call.Ended = m.Time
+		if call.Ended = m.Time; c.answered && !delivered {
+			call.Span.Unknown = span.UnknownStatus
+		}
 	} else {
 		c.published++
 		call.Key = m.Key<<tagBits | c.published
@@ -114,7 +119,9 @@ func (d *decoder) Reply(m *dialog.Message, open dialog.Calls) {
 		d.announce(m, &r)
 	case ack, nack:
 		tag, many := uint64(r.Int64()), r.Byte()&1 != 0
-		d.channel(m).settle(m.Key, tag, many, map[uint32]string{nack: "NACK"}[m.Detail], open)
+		c := d.channel(m)
+		c.answered = !c.confirms
+		c.settle(m.Key, tag, many, map[uint32]string{nack: "NACK"}[m.Detail], open)
 	case returned:
 		// Its acknowledgement follows. Which message it is can be told only if just one is waiting.
 		if c := d.channel(m); c.published == c.settled+1 {

@@ -45,10 +45,11 @@ func (d *decoder) Request(m *dialog.Message, call *dialog.Call, b *attrs.Builder
 	}
 	s := call.Span
 	key := h.AppendKey(d.Cache.Key(span.HTTP, s.Kind, b.Brief, call.Ends))
-	call.Entry = d.Cache.Describe(b, key, call.Ends, func() attrcache.Description {
-		return attrcache.Description{Name: d.HTTP.Describe(b, &h, s.Kind, call.Ends)}
+	call.Entry = d.Cache.Describe(b, key, call.Ends, func() (found attrcache.Description) {
+		found.Name, found.Title = d.HTTP.Describe(b, &h, s.Kind, call.Ends)
+		return found
 	})
-	s.Protocol, s.Name, s.Cached = span.HTTP, call.Entry.Name, call.Entry.Ref
+	s.Protocol, s.Name, s.Cached, call.Title = span.HTTP, call.Entry.Name, call.Entry.Ref, call.Entry.Title
 	d.HTTP.RequestHead(b, m.Data)
 	call.Carries = sdk.ExportOfHead(m.Data)
 	return true

@@ -9,8 +9,6 @@ import (
 	"github.com/underspan/underspan/correlate/internal/attrs"
 	"github.com/underspan/underspan/correlate/internal/hpack"
 	"github.com/underspan/underspan/correlate/internal/httpconv"
-	"github.com/underspan/underspan/correlate/internal/redact"
-	"github.com/underspan/underspan/correlate/internal/words"
 	"github.com/underspan/underspan/internal/conf"
 	"github.com/underspan/underspan/internal/event"
 	"github.com/underspan/underspan/internal/span"
@@ -19,8 +17,6 @@ import (
 const (
 	system        = "grpc"
 	unimplemented = 12
-	// maxMethod bounds a method, as it becomes a span's name and a label.
-	maxMethod = 256
 )
 
 // codes are gRPC's statuses, and whether the conventions blame each on the server.
@@ -72,7 +68,7 @@ func (s *stream) addMethod(http *httpconv.Describer, b *attrs.Builder, role span
 	method, rooted := bytes.CutPrefix(path, []byte("/"))
 	// Any client can make up methods. UNIMPLEMENTED is how a server says that it does not know one.
 	unknown := role == span.Server && s.hasCode && s.code == unimplemented
-	if rooted && isMethod(method) && !unknown && !hasToken(method) {
+	if rooted && httpconv.IsMethod(method) && !unknown && !httpconv.HasToken(method) {
 		b.Text(attrs.RPCMethod, method)
 		return ""
 	}
@@ -84,32 +80,6 @@ func (s *stream) addMethod(http *httpconv.Describer, b *attrs.Builder, role span
 		b.Text(attrs.RPCMethodOriginal, http.Path(method))
 	}
 	return system
-}
-
-// isMethod reports whether p has the form "package.Service/Method".
-func isMethod(p []byte) bool {
-	slash := bytes.IndexByte(p, '/')
-	if slash < 1 || slash == len(p)-1 || len(p) > maxMethod {
-		return false
-	}
-	for i, c := range p {
-		letter, digit := 'a' <= c|0x20 && c|0x20 <= 'z', '0' <= c && c <= '9'
-		if !letter && !digit && c != '.' && c != '_' && c != '-' && i != slash {
-			return false
-		}
-	}
-	return true
-}
-
-// hasToken reports whether a part of a method is a token, which would become a label. A name with many abbreviations
-// can look like one, but has a common word too.
-func hasToken(method []byte) bool {
-	for part := range bytes.SplitSeq(method, []byte("/")) {
-		if redact.IsSecret(part) && !words.HasKnownWord(string(part)) {
-			return true
-		}
-	}
-	return false
 }
 
 // addCode adds a status, and returns its error.type if it is a failure.

@@ -155,7 +155,7 @@ func (d *decoder) Describe(call *dialog.Call, b *attrs.Builder) {
 		described, _ := b.Finish()
 		sp.Name = described[0].Str
 	}
-	sp.Unknown = found.Unknown
+	sp.Unknown, call.Title = found.Unknown, found.Title
 	call.Entry, call.Status, call.Failure, call.Ends = found, found.Status, found.Failure, &s.ends
 	if s.stream, s.copied = (stream{}), nil; len(d.spare) < maxSpare {
 		d.spare = append(d.spare, s)

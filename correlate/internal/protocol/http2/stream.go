@@ -75,7 +75,7 @@ func (s *stream) settle(sizes span.Sizes, amongCalls bool) {
 		return
 	}
 	method, rooted := bytes.CutPrefix(s.request.Values[hpack.Path], []byte("/"))
-	s.grpc = rooted && isMethod(method) && (s.hasTrailers || amongCalls)
+	s.grpc = rooted && httpconv.IsMethod(method) && (s.hasTrailers || amongCalls)
 	s.mayBeCall = !s.grpc
 }
 
@@ -125,7 +125,8 @@ func (s *stream) describe(http *httpconv.Describer, b *attrs.Builder, role span.
 	if s.grpc {
 		d = s.describeCall(http, b, role, ends, broke)
 	} else {
-		d = attrcache.Description{Protocol: span.HTTP, Name: http.DescribeFields(b, &s.request, role, ends), Status: s.status, Failure: broke}
+		d = attrcache.Description{Protocol: span.HTTP, Status: s.status, Failure: broke}
+		d.Name, d.Title = http.DescribeFields(b, &s.request, role, ends)
 	}
 	if s.lacksMethod() {
 		d.Unknown |= span.UnknownMethod

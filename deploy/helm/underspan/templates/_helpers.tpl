@@ -31,7 +31,7 @@ labels:
 {{- define "underspan.restartChecksum" -}}
 {{- $keys := dict }}
 {{- range $key, $value := .Values.config }}{{ $_ := set $keys (replace "-" "_" $key) $value }}{{ end }}
-{{- omit $keys "pid" "port" "exe" "all" "tracing" "injection" "guess_parents" "message_headers" "trusted_networks" "log_level" "sampling" "spans" "kubernetes" | toJson | sha256sum | trunc 16 }}
+{{- omit $keys "pid" "port" "exe" "all" "tracing" "injection" "guess_parents" "message_headers" "read_bodies" "trusted_networks" "log_level" "sampling" "spans" "kubernetes" | toJson | sha256sum | trunc 16 }}
 {{- end }}
 
 {{/* This is "false" if the file turns attaching off, in any of its spellings. */}}

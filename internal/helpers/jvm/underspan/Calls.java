@@ -63,7 +63,16 @@ final class Calls {
         tell(Kernel.DIAL, -1, 0, Scope.request());
     }
 
-    /** The kernel finds the parent of a child, or of a lookup, as it does that of a connect. */
+    /** A lookup makes any number of queries, as for each domain that is searched. */
+    static void lookingUp(boolean begins) throws IOException {
+        if (begins) {
+            tell(Kernel.DIAL, -1, 1, Scope.request());
+        } else {
+            Kernel.tell(Kernel.DIAL, -1, 0, null, 0);
+        }
+    }
+
+    /** The kernel finds a child's parent as it does that of a connect. */
     static void spawning() throws IOException {
         tell(Kernel.DIAL, -1, 0, Scope.request());
     }

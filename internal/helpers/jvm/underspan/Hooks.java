@@ -120,6 +120,14 @@ final class Hooks {
         Calls.spawning();
     }
 
+    static void looksUp() throws Exception {
+        Calls.lookingUp(true);
+    }
+
+    static void hasLookedUp() throws Exception {
+        Calls.lookingUp(false);
+    }
+
     static void closes(Object socket) throws Exception {
         Connection.of(socket).close();
     }

@@ -106,7 +106,7 @@ final class Patches implements ClassFileTransformer {
         for (String process : new String[] {"java/lang/ProcessImpl", "java/lang/UNIXProcess"}) {
             on(process, "<init>([B").before("spawns");
         }
-        on("java/net/InetAddress", "getAddressesFromNameService(").before("spawns");
+        on("java/net/InetAddress", "getAddressesFromNameService(").around("looksUp", "hasLookedUp");
         // java.net.Socket before Java 13.
         on("java/net/AbstractPlainSocketImpl", "doConnect(").before("implConnects", 0);
         on("java/net/SocketInputStream", "socketRead(" + SOCKET).before("reads", 1).after("streamHasRead", RESULT, 1);

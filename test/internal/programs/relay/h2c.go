@@ -5,6 +5,9 @@ package main
 import (
 	"net"
 	"net/http"
+
+	"golang.org/x/net/http2"
+	"golang.org/x/net/http2/h2c" //nolint:staticcheck // Programs still use it.
 )
 
 func init() {
@@ -14,4 +17,6 @@ func init() {
 		func(l net.Listener) error { return (&http.Server{Handler: handler, Protocols: &only}).Serve(l) },
 		dialHTTP("http", &http.Transport{Protocols: &only}),
 	}
+	//nolint:staticcheck // Nothing else in Go accepts an upgrade.
+	protocols["upgrade"] = protocol{serve: func(l net.Listener) error { return http.Serve(l, h2c.NewHandler(handler, &http2.Server{})) }}
 }
