@@ -123,6 +123,7 @@ func TestKafka(t *testing.T) {
 	ask(t, front, app.Summary(value(200), 1), "/consume/old/0?release=3.0")
 	ask(t, front, "0", "/direct/direct/old")
 	k := &kafkaRig{Agent: fence.Agent(t), front: front}
+	k.IgnoreNames("create ", "process ") // TestJoins is about these.
 	defer k.finish(t)
 
 	t.Run("connections older than the agent", func(t *testing.T) {
@@ -143,6 +144,8 @@ func TestKafka(t *testing.T) {
 		k.expect(t, send("front", "old").With(offsetKey, "1"), links...)
 		k.ask(t, app.Summary(value(200), 2), "consume", "old", "release=3.0")
 		k.expect(t, poll("front", "old").With(offsetKey, "1"), links...)
+		// A handler's batch has ended although it polls no more.
+		k.expect(t, messaging("front", "consumer", "process", "old").With(offsetKey, "1").With("error.type", ""), links...)
 	})
 
 	for topic, client := range clients {

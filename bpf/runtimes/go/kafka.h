@@ -221,7 +221,7 @@ GLOBAL int add_partition(u32 slot, u64 partition)
 ADD_EACH(add_topic, add_partition, partitions, partition_size)
 ADD_EACH(add_fetch, add_topic, topics, topic_size)
 
-// On its returns. The goroutine works for the batch until it polls again.
+// On its returns. The goroutine works for the batch until it polls again, unless it is a request's handler.
 UPROBE(us_kafka_polled)
 {
 	u32 slot;
@@ -237,10 +237,12 @@ UPROBE(us_kafka_polled)
 		add_fetch(slot, GO_ARG1(regs) + i * go->kafka.fetch_size);
 	if (go_work(w)->value == 2) {
 		struct note note = { .parent = w->event.context };
+		bool handles = find_goroutine(w->pid, go_work(w)->goid);
 
-		continue_operation(slot, go_work(w)->goid, false, go_work(w)->items);
+		continue_operation(slot, go_work(w)->goid, handles, go_work(w)->items);
 		note.parent.source = SOURCE_GOROUTINE;
-		leave_note(w->pid, NOTE_POLL, go_work(w)->goid, &note);
+		if (!handles)
+			leave_note(w->pid, NOTE_POLL, go_work(w)->goid, &note);
 	}
 	release_work(w);
 }

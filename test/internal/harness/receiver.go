@@ -63,6 +63,8 @@ type receiver struct {
 	ids       map[string]bool
 	raw       bytes.Buffer
 	problems  []string
+	// ignored are the starts of names.
+	ignored []string
 	// arrived gets a value when spans have been added.
 	arrived chan struct{}
 }
@@ -199,6 +201,13 @@ func (r *receiver) Exports() string {
 	return r.raw.String()
 }
 
+// IgnoreNames lets the spans go unclaimed whose names start in one of these ways.
+func (r *receiver) IgnoreNames(starts ...string) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.ignored = starts
+}
+
 // leftovers describes the unclaimed spans, or returns "".
 func (r *receiver) leftovers() string {
 	const shown = 20
@@ -208,6 +217,9 @@ func (r *receiver) leftovers() string {
 	for _, some := range r.unclaimed {
 		spans = append(spans, some...)
 	}
+	spans = slices.DeleteFunc(spans, func(s *Span) bool {
+		return slices.ContainsFunc(r.ignored, func(start string) bool { return strings.HasPrefix(s.Name, start) })
+	})
 	if len(spans) == 0 {
 		return ""
 	}
