@@ -125,7 +125,7 @@ func (c *Correlator) emitOperation(o *operation) {
 	if o.Dropped {
 		c.lost[linksDropped].Add(1)
 	}
-	r.Ends, r.Failure, s.Links = &event.Endpoints{}, o.Operation.Failure, o.Links[:min(len(o.Links), messaging.MaxLinks)]
+	r.Ends, r.Failure, s.Links = &event.Endpoints{}, o.Failure, o.Links[:min(len(o.Links), messaging.MaxLinks)]
 	r.size = c.finishAttrs(r)
 	more := span.Span{TraceID: s.TraceID, ID: s.ID, Parent: s.ID, Sampled: s.Sampled, Kind: span.Internal, Name: "links",
 		Start: s.Start, End: s.Start, Resource: s.Resource, TraceState: s.TraceState}
@@ -151,7 +151,7 @@ func (c *Correlator) loseOperation(key operationKey, why loss) {
 func (c *Correlator) cancelOperations(e *event.Event) {
 	for key, o := range c.operations.open {
 		if key.pid == e.PID {
-			o.Operation.Failure = "cancelled"
+			o.Failure = "cancelled"
 			c.endOperation(key, e.Time)
 		}
 	}

@@ -134,7 +134,11 @@ func (j *journeys) collect(p *pipeline, producers, consumers *h.Agent, n int) er
 			j.creates = append(j.creates, s)
 		}
 	})
-	drain(consumers, p.consumer.Name, "consumer", func(s *h.Span) { j.works[s.Span] = s })
+	drain(consumers, p.consumer.Name, "consumer", func(s *h.Span) {
+		if !strings.HasPrefix(s.Name, "receive ") {
+			j.works[s.Span] = s
+		}
+	})
 	drain(consumers, p.consumer.Name, "internal", func(s *h.Span) { j.more[s.Parent] = append(j.more[s.Parent], s.Links...) })
 	drain(consumers, p.consumer.Name, "client", func(s *h.Span) {
 		if match := mark.FindStringSubmatch(s.Attrs["db.query.text"]); match != nil {

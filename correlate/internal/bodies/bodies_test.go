@@ -16,10 +16,12 @@ const secret = "a s3cr3t"
 func play(path, request, response string, size func() int, lost int) string {
 	var x Exchange
 	for i, body := range []string{request, response} {
-		for at, n := 0, 0; at < len(body); at += n {
-			if n = min(size(), len(body)-at); i == 0 || lost < at || lost >= at+n {
+		for at := 0; at < len(body); {
+			n := min(size(), len(body)-at)
+			if i == 0 || lost < at || lost >= at+n {
 				x.Add(i == 1, at, []byte(body[at:at+n]), true)
 			}
+			at += n
 		}
 	}
 	s := span.Span{Name: "POST", Kind: span.Client, Sizes: span.Sizes{Response: int64(len(response)), HasResponse: true}}
