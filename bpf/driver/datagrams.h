@@ -79,6 +79,23 @@ GLOBAL int report_query(u32 slot, u32 len)
 	return 0;
 }
 
+// Returns the hash of the query's first label, as Node's helper makes it.
+GLOBAL int hash_label(u32 slot)
+{
+	struct work *w = find_work(slot);
+	u32 hash = 0;
+
+	if (!w)
+		return 0;
+
+	const u8 *label = kept_at(w, 0) + DNS_HEADER;
+
+#pragma nounroll
+	for (u32 i = 1; i < 64 && i <= label[0]; i++)
+		hash = hash * 31 + (label[i] | 0x20);
+	return hash | 2;
+}
+
 // Called as the bytes at work.cursor are sent on a socket that is no stream. A lookup comes before a connect,
 // and finds its request in the same way.
 GLOBAL int on_datagram_sent(u32 slot)
@@ -88,7 +105,12 @@ GLOBAL int on_datagram_sent(u32 slot)
 
 	if (!w || !len)
 		return 0;
+
+	u64 ids = bpf_get_current_pid_tgid();
+
+	request_work(w)->label = (u32)ids == ids >> 32 ? 0 : hash_label(slot);
 	current_request(slot, w, AT_CONNECT);
+	request_work(w)->label = 0;
 	return report_query(slot, len);
 }
 

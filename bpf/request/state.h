@@ -130,6 +130,9 @@ struct request_work {
 	bool prewritten;
 	// The request comes from a network whose context does not count.
 	bool distrusted;
+	// While a lookup is placed: the hash of its first label, unless the main thread sends it. Otherwise
+	// 0.
+	u32 label;
 	struct path path;
 	// For the server request that is beginning, and for the one that is being answered.
 	struct service service;

@@ -11,6 +11,10 @@ INLINE void take_named_parent(struct work *w, bool dialing)
 	struct call_site site = { dialing ? 0 : w->sk, dialing ? current_thread() : w->stream_id, w->pid };
 	struct named_parent *named = bpf_map_lookup_elem(&us_named_parents, &site);
 
+	if (!named && request_work(w)->label) {
+		site = (struct call_site){ LABEL_SITE, request_work(w)->label, w->pid };
+		named = bpf_map_lookup_elem(&us_named_parents, &site);
+	}
 	reference_of(w)->request.sk = reference_of(w)->request.stream = reference_of(w)->name = 0;
 	reference_of(w)->source = SOURCE_HELPER;
 	reference_of(w)->known = named && (dialing || named->generation == w->generation);

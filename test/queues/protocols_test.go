@@ -27,6 +27,7 @@ var operations = []operation{
 	{"python", "mongodb", []string{"insert python", "insert python 11000", "find python", "find python 2"}, nil},
 	{"python", "compressed", []string{"insert zlib", "insert zlib 11000", "find zlib", "find zlib 2"}, nil},
 	{"python", "memcached", []string{"set", "get", "incr CLIENT_ERROR"}, nil},
+	{"python", "meta", []string{"ms", "mg", "mg", "mn", "ma CLIENT_ERROR"}, nil},
 	// The channel was asked to confirm before the agent started, so nothing says which message an answer is for.
 	{"python", "amqp", []string{"send python", "send nowhere status"}, []string{"receive python"}},
 	{"python", "channel", []string{"send python", "send nowhere NO_ROUTE"}, []string{"receive python"}},
@@ -37,7 +38,11 @@ var operations = []operation{
 	{"node", "mqtt", nil, []string{"send node/#/0", "send node/#/1", "send node/#/2", "receive node/#/1"}},
 	{"node", "nats", []string{"create node.told", "create node.asked"}, []string{"send node.told", "send node.asked no_responders"}},
 	{"node", "amqp", []string{"create node"}, []string{"send node"}},
-	{"node", "dns", nil, []string{"DNS ok.test A", "DNS missing.test A NXDOMAIN"}},
+	{"node", "jetstream", []string{"create stored"}, []string{"send stored", "receive stored", "process stored", "count node for a message"}},
+	{"node", "binary", []string{"set", "get", "incr 6"}, nil},
+	{"node", "dns", []string{"DNS #x.missing.test A NXDOMAIN", "DNS #x.ok.test A"}, []string{"DNS ok.test A"}},
+	// The worker is in the process that serves, and its call is no request's.
+	{"node", "jobs", nil, []string{"distinct node"}},
 	{"go", "dns", []string{"DNS #.ok.test A", "DNS #.ok.test AAAA", "DNS missing.test TXT NXDOMAIN"}, nil},
 	{"java", "dns", []string{"DNS #x.missing.test A NXDOMAIN", "DNS #x.missing.test AAAA NXDOMAIN", "DNS #x.ok.test A", "DNS #x.ok.test AAAA"}, nil},
 }
@@ -64,6 +69,7 @@ func startClients(t *testing.T, fence h.Place) map[string]*h.Process {
 	servers := map[string]*h.Process{
 		"MONGODB": mongodb, "RABBITMQ": startRabbitMQ(t, network), "NATS": startNATS(t, network),
 		"MEMCACHED": network.Store(t, "exec "+h.Tool(t, "memcached")+" -p $PORT", none).Process,
+		"REDIS":     network.Store(t, "exec "+h.Tool(t, "redis-server")+" --bind 127.0.0.1 --port $PORT", none).Process,
 		"MQTT":      network.Store(t, "exec "+h.Tool(t, "/usr/sbin/mosquitto")+" -p $PORT", none).Process,
 	}
 	startDNS(t, network)
@@ -109,6 +115,9 @@ func (o operation) check(t *testing.T, agent *h.Agent, calls []h.Call) {
 	h.Eventually(t, func() error {
 		for _, kind := range []string{"client", "producer", "consumer"} {
 			drain(agent, o.program, kind, func(s *h.Span) {
+				if s.Attrs["db.system.name"] == "redis" { // BullMQ's are many.
+					return
+				}
 				name := s.Name
 				for _, key := range []string{"dns.question.type", "gen_ai.usage.input_tokens", "gen_ai.usage.output_tokens", "error.type"} {
 					name = strings.TrimSpace(name + " " + s.Attrs[key])
@@ -118,6 +127,8 @@ func (o operation) check(t *testing.T, agent *h.Agent, calls []h.Call) {
 				}
 				if number, ok := parents[s.Parent]; ok && (want[name] == 0 || !strings.Contains(name, "/"+number+"/")) {
 					name += " beneath " + number
+				} else if !ok && s.Parent != "" {
+					name += " for a message"
 				}
 				got[name]++
 			})
@@ -145,6 +156,7 @@ func TestProtocols(t *testing.T) {
 		o.load(t, programs[o.program], 0, warm)
 	}
 	agent := fence.Agent(t)
+	agent.IgnoreSpans() // BullMQ's worker goes on waiting for a job.
 	agent.Tolerate("status_unknown", "store_routes_full") // Each request has a topic of its own.
 	for _, o := range operations {
 		t.Run(o.program+" "+o.name, func(t *testing.T) {

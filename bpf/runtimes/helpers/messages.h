@@ -19,7 +19,8 @@ enum helper_verb : u32 {
 	// The next call on the socket's stream is made for the request in flight on the served one.
 	HELPER_CALL,
 	// So is the thread's next connect or child process. With a stream of 1, so are all of its connects
-	// and lookups until the next such word.
+	// and lookups until the next such word. With any above that, so are the lookups of other threads
+	// whose first label has that hash.
 	HELPER_DIAL,
 	// The bytes that follow are plaintext that is about to be encrypted for the socket.
 	HELPER_SENDS,
@@ -62,6 +63,9 @@ struct call_site {
 	u64 sk;
 	u32 stream, pid;
 };
+
+// Stands for sk where stream is the hash of a label.
+#define LABEL_SITE 1
 
 // A helper's word on the next call at a site. Without a request, the call is made for none.
 struct named_parent {
@@ -119,7 +123,9 @@ INLINE void name_parent(struct work *w, const struct helper_message *message)
 		site.stream = message->stream;
 		named.generation = w->generation;
 	} else {
-		named.lasts = message->stream == 1;
+		named.lasts = message->stream != 0;
+		if (message->stream > 1)
+			site = (struct call_site){ LABEL_SITE, message->stream, w->pid };
 	}
 	if (bpf_map_update_elem(&us_named_parents, &site, &named, BPF_ANY))
 		count(FAULT_MAP_FULL);

@@ -116,6 +116,11 @@ class Kernel {
     this.tell(DIAL, -1, 0, request);
   }
 
+  /** Says for whom the names with a first label are looked up. @param {number} label Its hash. @param {Served} [request] */
+  lookUp(label, request) {
+    this.tell(DIAL, -1, label, request);
+  }
+
   /** Tells the route of a request that is about to be answered. @param {Served} request @param {string} route */
   declare(request, route) {
     if (!route || route.length > MAX_ROUTE / 3 || !this.isInFlight(request)) return;

@@ -18,6 +18,8 @@ function wrap(prototype, name) {
   }
   Object.defineProperty(intercepted, "name", { value: name });
   Object.defineProperty(intercepted, "length", { value: prototype[name].length });
+  // Such as the one that tells promisify what the results are called.
+  for (const key of Object.getOwnPropertySymbols(prototype[name])) Reflect.set(intercepted, key, prototype[name][key]);
   Object.defineProperty(prototype, name, { value: intercepted, writable: true, configurable: true });
   return slot;
 }

@@ -1,10 +1,14 @@
 // Answers GET /OPERATION/ID with calls of the usual clients. protocols_test.go lists the spans of each.
 "use strict";
 
-const dns = require("node:dns/promises");
+const assert = require("node:assert");
+const dns = require("node:dns");
 const http = require("node:http");
+const { promisify } = require("node:util");
+const { jetstreamManager } = require("@nats-io/jetstream");
+const { Queue, Worker } = require("bullmq");
 
-const { SECRET, MONGODB, RABBITMQ, NATS, MQTT } = process.env;
+const { SECRET, MONGODB, RABBITMQ, NATS, MQTT, MEMCACHED, REDIS } = process.env;
 const ignore = () => {};
 
 async function connect() {
@@ -14,6 +18,16 @@ async function connect() {
   const nats = await require("@nats-io/transport-node").connect({ servers: NATS });
   const channel = await (await require("amqplib").connect(`amqp://${RABBITMQ}`)).createConfirmChannel();
   await channel.assertQueue("node");
+  const manager = await jetstreamManager(nats);
+  await manager.streams.add({ name: "store", subjects: ["stored"] });
+  await manager.consumers.add("store", { durable_name: "all", ack_policy: "explicit" });
+  const streams = manager.jetstream();
+  const consumer = await streams.consumers.get("store", "all");
+  await consumer.consume({ callback: (message) => collection.estimatedDocumentCount().then(() => message.ack()) });
+  const cache = require("memjs").Client.create(MEMCACHED, { retries: 1, timeout: 30, logger: { log: ignore } });
+  const redis = { connection: { host: "127.0.0.1", port: Number(REDIS.split(":")[1]) } };
+  const jobs = new Queue("jobs", redis);
+  new Worker("jobs", ({ data }) => collection.distinct("key", data), redis);
 
   return {
     async mongodb(key) {
@@ -33,9 +47,21 @@ async function connect() {
       channel.sendToQueue("node", Buffer.from(key));
       await channel.waitForConfirms();
     },
-    async dns() {
-      await dns.resolve4("ok.test.");
-      await dns.lookup("missing.test.", 4).catch(ignore);
+    async dns(_, number) {
+      await dns.promises.resolve4("ok.test.");
+      const { address } = await promisify(dns.lookup)(`${number}x`, 4);
+      assert.equal(address, "127.0.0.1");
+    },
+    async jetstream(key) {
+      await streams.publish("stored", key);
+    },
+    async binary(key) {
+      await cache.set(key, key.repeat(2000), {});
+      await cache.get(`${key}missing`);
+      await cache.increment(key, 1, {}).catch(ignore);
+    },
+    async jobs(key) {
+      await jobs.add("job", { key });
     },
   };
 }

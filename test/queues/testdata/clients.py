@@ -47,6 +47,20 @@ def cached(key: str) -> None:
         cache.incr(key, 1)
 
 
+def meta(key: str) -> None:
+    """No client in Debian speaks this protocol."""
+    with socket.create_connection(("127.0.0.1", int(os.environ["MEMCACHED"].split(":")[1]))) as connection:
+        replies = connection.makefile("rb")
+        for commands, lines in (
+            (f"ms {key} {len(key)}\r\n{key}", 1),
+            (f"mg {key} v q\r\nmg {key}missing v q\r\nmn", 3),
+            (f"ma {key}", 1),
+        ):
+            connection.sendall(f"{commands}\r\n".encode())
+            for _ in range(lines):
+                assert replies.readline()
+
+
 def exchange(channel: pika.channel.Channel, key: str) -> None:
     channel.basic_publish("", "python", key * 20000, pika.BasicProperties(headers={SECRET: key}))
     assert channel.basic_get("python", auto_ack=True)[2] == key.encode() * 20000
@@ -86,6 +100,7 @@ OPERATIONS: dict[str, Callable[[str], None]] = {
     "mongodb": lambda key: documents(plain, key),
     "compressed": lambda key: documents(squeezed, key),
     "memcached": cached,
+    "meta": meta,
     "amqp": on_kept_channel,
     "channel": on_new_channel,
     "mqtt": publish,

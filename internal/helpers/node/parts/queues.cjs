@@ -63,14 +63,20 @@ function followNATS(helper) {
     return made;
   }
 
-  // A subscription with no callback of the application's only queues its messages for an iterator.
+  /** @param {any} message */
+  const consume = (message) =>
+    isObject(message) && isOwn(message.subject) && !message.subject.startsWith("_INBOX.")
+      ? new Operation(helper, "nats").consume({ destination: message.subject }, natsTraceparent(message.headers))
+      : undefined;
+  // A subscription with no callback of the application's only queues its messages for an iterator. JetStream's have the library's.
   const followCallback = onceEach((subscription) => {
     if (!subscription.noIterator) return;
-    operate(helper, subscription, "callback", (_, [, message]) =>
-      isObject(message) && isOwn(message.subject) && !message.subject.startsWith("_INBOX.")
-        ? new Operation(helper, "nats").consume({ destination: message.subject }, natsTraceparent(message.headers))
-        : undefined,
-    );
+    operate(helper, subscription, "callback", (_, [, message]) => (isObject(message) && /^\$JS\.ACK\./.test(message.reply) ? undefined : consume(message)));
+  });
+  const followConsumer = onceEach((consumer) => operate(helper, consumer, "callback", (_, [message]) => consume(message)));
+  helper.onLoad(/\/jetstream\/lib\/(push)?consumer\.js$/, (exported) => {
+    const Messages = exported.PullConsumerMessagesImpl || exported.PushConsumerMessagesImpl;
+    if (Messages) helper.intercept(Messages.prototype, "_push", followConsumer);
   });
   helper.onLoad(/\/(nats-core\/lib|nats-base-client)\/protocol\.js$/, ({ ProtocolHandler }) => {
     if (!ProtocolHandler) return;
