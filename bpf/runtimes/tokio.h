@@ -45,9 +45,15 @@ GLOBAL int tokio_refer(u32 slot, u32 dialing)
 	if (!before && conn->dialed && (!message.waiting || message.unawaited)) {
 		task->late = tokio_refer_to_first(slot, address) || message.waiting ? LATE_NONE : LATE_DUE;
 	} else if (message.waiting) {
+		// Another sender's message may be ahead of this one, while that sender is still in the probe.
+		bool overtaken = conn->protocol && by_futures &&
+				 tokio_refer_to_sending(slot, task->channels[FUTURES_CHANNEL]) &&
+				 reference->request.sk != message.sk;
+
 		reference->request.sk = message.span ? message.sk : 0;
 		reference->span = message.span;
-		*tokio_work(w) = (struct tokio_work){ !by_futures, !message.unawaited };
+		*tokio_work(w) = (struct tokio_work){ !by_futures,
+						      !message.unawaited && !message.crowded && !overtaken };
 		task->late = LATE_NONE;
 	} else if (conn->asked == conn->answered) {
 		u64 channel = task->channels[TOKIO_CHANNEL];

@@ -9,6 +9,9 @@
 #define TOKIO_WAKER_WORDS 3
 // A channel is made of padded lines, of which its waker has one.
 #define TOKIO_LINE 128
+#define TOKIO_CHANNEL_LINES 4
+// Its receiver, a pool or the application's state, and one request.
+#define TOKIO_FEW_HOLDERS 3
 
 // The task that each channel last woke.
 MAP(us_tokio_channels, LRU_HASH, struct tokio_key, u64, 4096);
@@ -49,6 +52,20 @@ INLINE struct tokio_message message_of_current(u32 pid, bool wakes)
 	return (struct tokio_message){ sk, span, true, !wakes };
 }
 
+// A channel's first line has the counts of its strong and its weak references. Each request that uses a
+// multiplexed connection holds a strong one.
+GLOBAL int tokio_is_crowded(u64 waker)
+{
+#pragma nounroll
+	for (u32 i = 1; i < TOKIO_CHANNEL_LINES; i++) {
+		u64 line = (waker / TOKIO_LINE - i) * TOKIO_LINE, strong = user_word(line);
+
+		if (user_word(line + 8) == 1 && strong < PAGE * PAGE)
+			return strong > TOKIO_FEW_HOLDERS;
+	}
+	return false;
+}
+
 // Notes that the running code sends a message to a task.
 GLOBAL int tokio_send(u32 pid, u64 channel, u64 receiver, u32 kind, u32 wakes)
 {
@@ -68,6 +85,7 @@ GLOBAL int tokio_send(u32 pid, u64 channel, u64 receiver, u32 kind, u32 wakes)
 
 	struct tokio_message *before = &task->messages[BOUND(kind, 1)], sent = message_of_current(pid, wakes);
 
+	sent.crowded = kind == TOKIO_CHANNEL && (to_database || !task->sk) && tokio_is_crowded(channel);
 	if (conn && to_database && conn->asked != conn->answered && sent.span && sent.span != task->span)
 		tokio_conn(conn)->shared = true;
 	if (before->waiting && (!before->polled || is_running(receiver))) {

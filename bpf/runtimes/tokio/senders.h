@@ -3,7 +3,6 @@
 
 #include "runtimes/tokio/probes.h"
 
-#define TOKIO_CHANNEL_LINES 4
 // Where a task may have its future, and the bounds of the size of hyper's for a connection.
 #define TOKIO_STAGE_FROM 32
 #define TOKIO_STAGE_TO 96

@@ -25,6 +25,8 @@ struct tokio_message {
 	bool unawaited;
 	// A poll has begun since it was sent, and once that ends it has been dealt with.
 	bool polled;
+	// Others can send on its channel, and one of their messages may be ahead of it unseen.
+	bool crowded;
 };
 
 // A task that is running can take a message before its sender has got through the probe.

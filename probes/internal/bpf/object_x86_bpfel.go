@@ -926,7 +926,8 @@ type UsTokioMessage struct {
 	Waiting   bool
 	Unawaited bool
 	Polled    bool
-	_         [5]byte
+	Crowded   bool
+	_         [4]byte
 }
 
 type UsTokioTask struct {
