@@ -156,7 +156,7 @@ func TestProtocols(t *testing.T) {
 		o.load(t, programs[o.program], 0, warm)
 	}
 	agent := fence.Agent(t)
-	agent.IgnoreSpans() // BullMQ's worker goes on waiting for a job.
+	agent.IgnoreSpans()                                   // BullMQ's worker goes on waiting for a job.
 	agent.Tolerate("status_unknown", "store_routes_full") // Each request has a topic of its own.
 	for _, o := range operations {
 		t.Run(o.program+" "+o.name, func(t *testing.T) {
